@@ -1,0 +1,101 @@
+"""Helpers that let one formula serve NumPy values and JAX tracers."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array on the host; a JAX array or tracer on a device."""
+
+Tree: TypeAlias = Any
+"""A pytree of arrays."""
+
+Sample: TypeAlias = tuple[Tree, ...]
+"""Data arguments whose rows belong together."""
+
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def namespace(*trees: Tree) -> Any:
+    """Return ``jax.numpy`` if any leaf is a JAX value, else ``numpy``."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def row_count(tree: Tree) -> int:
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def float_type(tree: Tree) -> Any:
+    return jax.tree.leaves(tree)[0].dtype
+
+
+def take(tree: Tree, rows: Array) -> Tree:
+    """Select rows that are known to be in range from every leaf."""
+    if namespace(tree, rows) is np:
+        return jax.tree.map(lambda leaf: leaf[rows], tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[rows].get(**UNCHECKED), tree)
+
+
+def along_rows(vector: Array, like: Array) -> Array:
+    """Shape one value a row so that it broadcasts against ``like``."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def as_table(tree: Tree) -> Array:
+    """Lay every leaf side by side in one (rows, columns) array."""
+    columns = [leaf.reshape(leaf.shape[0], -1) for leaf in jax.tree.leaves(tree)]
+    return columns[0] if len(columns) == 1 else namespace(tree).concatenate(columns, axis=1)
+
+
+def from_table(table: Array, like: Tree) -> Tree:
+    """Undo `as_table`, for any leading axes of ``table``."""
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(
+        structure, split_last_axis(table, [leaf.shape[1:] for leaf in leaves])
+    )
+
+
+def split_last_axis(flat: Array, shapes: Any) -> list[Array]:
+    pieces, start = [], 0
+    for shape in shapes:
+        stop = start + int(np.prod(shape))
+        pieces.append(flat[..., start:stop].reshape(flat.shape[:-1] + tuple(shape)))
+        start = stop
+    return pieces
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Multiply at full precision; a GPU's default keeps ten bits of a float32."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")
+
+
+def root(value: Array) -> Array:
+    """A square root whose derivative at zero is zero, not infinite."""
+    xp = namespace(value)
+    zero = value == 0
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
+
+
+def divide(top: Array, bottom: Array, otherwise: float = np.nan) -> Array:
+    """Divide, giving ``otherwise`` and a finite derivative where ``bottom`` is zero."""
+    xp = namespace(top, bottom)
+    zero = bottom == 0
+    return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
+
+
+def group_sums(values: Array, codes: np.ndarray) -> Array:
+    """Add up the rows that share each code, for codes 0, 1, 2..."""
+    count = int(codes.max()) + 1
+    if namespace(values) is jnp:
+        return jax.ops.segment_sum(values, codes, count)
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, codes, values)
+    return sums

@@ -1,0 +1,70 @@
+"""How many replicates to compute at once."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jax.extend import core
+
+from jaxresample._engine.graph import Graph, nested_graphs
+
+# On a CPU, a chunk's widest array should stay near the cache.
+_CPU_ELEMENTS = 2**19
+_CPU_LARGEST = 2**12
+# A chunk cannot be interrupted. This much work takes a CPU well under a second.
+_CPU_LONGEST = 2**30
+_ACCELERATOR_LARGEST = 2**20
+# The share of an accelerator's memory for one array; a statistic keeps several alive.
+_ACCELERATOR_SHARE = 1 / 32
+_ASSUMED_MEMORY = 8 * 2**30
+# Padding a short run up to a full chunk is cheaper than a compile, up to about this much work.
+_CHEAP_PADDING = 2**25
+_ASSUMED_WHILE_TRIPS = 16
+
+
+@dataclass(frozen=True)
+class Cost:
+    """One replicate's widest array and total work, both in elements."""
+
+    width: int
+    work: int
+
+
+def cost_of(graph: Graph) -> Cost:
+    """Measure the part of a graph that depends on its last input, the replicate number."""
+    varying, equations = {graph.inputs[-1]}, []
+    for equation in graph.equations:
+        if any(atom in varying for atom in equation.invars if not isinstance(atom, core.Literal)):
+            varying.update(equation.outvars)
+            equations.append(equation)
+    cost = _cost(equations)
+    # Even an output that does not vary is copied for each replicate.
+    return Cost(max(cost.width, sum(map(_size, graph.outputs))), cost.work)
+
+
+def chunk_size(cost: Cost, device: Any, count: int, workers: int) -> int:
+    """A power of two, the same for every ``count`` unless padding would waste real time."""
+    if device.platform == "cpu":
+        size = min(_CPU_ELEMENTS // cost.width, _CPU_LONGEST // cost.work, _CPU_LARGEST)
+    else:
+        memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+        size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
+    size = 2 ** (max(size, 1).bit_length() - 1)
+    while size > 1 and size * workers > count and size * cost.work > _CHEAP_PADDING:
+        size //= 2
+    return size
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _cost(equations: Any) -> Cost:
+    width = work = 1
+    for equation in equations:
+        size = max(map(_size, equation.outvars), default=0)
+        nested = [_cost(graph.equations) for graph in nested_graphs(equation)]
+        trips = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_TRIPS}
+        width = max(width, size, *(cost.width for cost in nested))
+        work += size + (trips.get(equation.primitive.name) or 1) * sum(c.work for c in nested)
+    return Cost(width, work)

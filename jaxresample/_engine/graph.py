@@ -1,0 +1,81 @@
+"""What a Python function computes right now, as a graph that can be replayed."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+from jax.extend import core
+
+from jaxresample._arrays import Array, Tree
+
+Rewrites: TypeAlias = Mapping[str, Callable[..., Any]]
+"""Replacements for primitives, by name. Each is called with the equation and its operands."""
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A jaxpr whose constants are inputs, so that keeping it keeps none of the user's data."""
+
+    inputs: Sequence[Any]
+    equations: Sequence[Any]
+    outputs: Sequence[Any]
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Graph":
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        return cls([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+
+    def primitive_names(self) -> set[str]:
+        return set().union(*(_primitive_names(equation) for equation in self.equations))
+
+    def replay(self, values: Sequence[Array], rewrites: Rewrites) -> list[Array]:
+        known = dict(zip(self.inputs, values, strict=True))
+
+        def read(atom: Any) -> Array:
+            return atom.val if isinstance(atom, core.Literal) else known[atom]
+
+        for equation in self.equations:
+            operands = [read(atom) for atom in equation.invars]
+            known.update(zip(equation.outvars, _replay(equation, operands, rewrites), strict=True))
+        return [read(atom) for atom in self.outputs]
+
+
+def trace(function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list[Array], Tree]:
+    """Return the function's graph, the arrays it captured and the shapes it returns."""
+    # JAX remembers traces by function, and would miss a captured value that has changed.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
+    return Graph.of(closed), list(closed.consts), shapes
+
+
+def bind(equation: Any, *operands: Array) -> Any:
+    """Apply an equation's own primitive."""
+    with equation.ctx.manager:
+        return equation.primitive.bind(
+            *operands, **equation.primitive.get_bind_params(equation.params)
+        )
+
+
+def nested_graphs(equation: Any) -> Iterator[Graph]:
+    return map(Graph.of, core.jaxprs_in_params(equation.params))
+
+
+def _primitive_names(equation: Any) -> set[str]:
+    nested = (graph.primitive_names() for graph in nested_graphs(equation))
+    return {equation.primitive.name}.union(*nested)
+
+
+def _replay(equation: Any, operands: list[Array], rewrites: Rewrites) -> list[Array]:
+    name = equation.primitive.name
+    if name == "jit" and _primitive_names(equation) & rewrites.keys() and not _widens(equation):
+        inner = equation.params["jaxpr"]
+        return Graph.of(inner).replay([*inner.consts, *operands], rewrites)
+    result = rewrites.get(name, bind)(equation, *operands)
+    return result if equation.primitive.multiple_results else [result]
+
+
+def _widens(equation: Any) -> bool:
+    """Whether a call draws random bits, whose 64-bit types must stay inside it."""
+    inner = Graph.of(equation.params["jaxpr"]).equations
+    types = (getattr(variable.aval, "dtype", None) for step in inner for variable in step.outvars)
+    return "uint64" in map(str, types)

@@ -1,0 +1,197 @@
+"""The loop over chunks of replicates."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._arrays import Array, Tree
+from jaxresample._engine.cache import cached
+from jaxresample._engine.chunks import chunk_size, cost_of
+from jaxresample._engine.lanes import cpu_lanes, run_lanes
+from jaxresample._engine.program import Program
+
+MAX_REPLICATES = 2_000_000_000
+"""Replicate numbers are int32, with room for a last chunk's padding."""
+
+# An accelerator's results are fetched after this many chunks or bytes, whichever is first.
+_CHUNKS_PER_FETCH = 64
+_BYTES_PER_FETCH = 2**28
+
+Summarise: TypeAlias = Callable[[Tree, Array], Tree]
+"""Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
+
+Merge: TypeAlias = Callable[[Tree, Tree], Tree]
+"""Joins two summaries. A summary of zeros must be neutral."""
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A function of the replicate number, ready to run for any range of numbers."""
+
+    program: Program
+    constants: Sequence[Array]
+    shapes: Tree
+    finish: Callable[[Tree], Tree] | None
+    batch_size: int | None
+    progress: bool | None
+
+    def run(self, numbers: range, snug: bool = False) -> Tree:
+        """Stack the replicates, as float64 on the host.
+
+        ``snug`` says that this program never runs for more numbers, so chunks need no padding.
+        """
+        size = self._chunk_size(len(numbers), snug)
+        if self.program.placement.traced:
+            return self._traced(numbers, size, None, None)
+        stacked: dict[None, Tree] = {}
+
+        def store(_: None, span: range, chunk: Tree) -> None:
+            if not stacked:  # With `finish`, the shapes are unknown until now.
+                stacked.setdefault(None, jax.tree.map(lambda x: _room(x, len(numbers)), chunk))
+            rows = slice(span.start - numbers.start, span.stop - numbers.start)
+            for whole, piece in zip(*map(jax.tree.leaves, (stacked[None], chunk)), strict=True):
+                whole[rows] = piece[: len(span)]
+
+        self._sweep(numbers, size, None, store)
+        return stacked[None]
+
+    def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
+        """Summarise each chunk where it was computed, and keep only the merged summary.
+
+        The two functions are part of the cache key, so they must not be closures.
+        """
+        size = self._chunk_size(len(numbers), snug=False)
+        if self.program.placement.traced:
+            return self._traced(numbers, size, summarise, merge)
+
+        def fold(total: Tree, span: range, chunk: Tree) -> Tree:
+            summary = summarise(chunk, np.ones(len(span), bool)) if self.finish else chunk
+            return summary if total is None else merge(total, summary)
+
+        totals = self._sweep(numbers, size, None if self.finish else summarise, fold)
+        return functools.reduce(merge, totals)
+
+    @property
+    def _lanes(self) -> int:
+        placement = self.program.placement
+        # Several devices must see launches in one order, and `finish` may not be thread-safe.
+        alone = placement.sharded or placement.traced or self.finish or not placement.on_cpu
+        return 1 if alone else cpu_lanes()
+
+    def _chunk_size(self, count: int, snug: bool) -> int:
+        placement = self.program.placement
+        devices = len(placement.devices)
+        if self.batch_size is not None:
+            size = min(self.batch_size, count)
+        else:
+            cost = cached((self.program.key, "cost"), lambda: cost_of(self.program.graph))
+            size = devices * chunk_size(cost, placement.local_device, count, devices * self._lanes)
+            if snug or placement.traced:
+                size = _ceiling(count, _ceiling(count, size))
+        return devices * _ceiling(size, devices)
+
+    def _chunk_function(self, size: int, summarise: Summarise | None) -> Callable[..., Tree]:
+        # The cache will hold this closure, so it must not hold the job's arrays.
+        program, structure = self.program, jax.tree.structure(self.shapes)
+
+        def chunk(constants: Sequence[Array], first: Array, stop: Array) -> Tree:
+            numbers = first + lax.iota(np.int32, size)
+            values = program.evaluate_many(constants, jnp.minimum(numbers, stop - 1))
+            if summarise is None:
+                return jax.tree.unflatten(structure, values)
+            if not program.placement.traced:
+                values = [value.astype(np.float64) for value in values]
+            return summarise(jax.tree.unflatten(structure, values), numbers < stop)
+
+        return chunk
+
+    def _traced(
+        self, numbers: range, size: int, summarise: Summarise | None, merge: Merge | None
+    ) -> Tree:
+        # Reverse mode recomputes each chunk instead of storing every resample.
+        chunk = jax.checkpoint(self._chunk_function(size, summarise), prevent_cse=False)
+
+        def loop(constants: Sequence[Array]) -> Tree:
+            firsts = numbers.start + size * lax.iota(np.int32, _ceiling(len(numbers), size))
+
+            def one(first: Array) -> Tree:
+                return chunk(constants, first, np.int32(numbers.stop))
+
+            if merge is None:
+                chunks = lax.map(one, firsts)
+                return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(numbers)], chunks)
+            nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, firsts[0]))
+            return lax.scan(lambda total, at: (merge(total, one(at)), None), nothing, firsts)[0]
+
+        purpose = (numbers, size, summarise, merge, jax.tree.structure(self.shapes))
+        return self.program.jitted(purpose, loop)(self.constants)
+
+    def _sweep(
+        self,
+        numbers: range,
+        size: int,
+        summarise: Summarise | None,
+        fold: Callable[[Tree, range, Tree], Tree],
+    ) -> list[Tree]:
+        """Fold the chunks, in order, into one state for each lane."""
+        placement, chunk = self.program.placement, self._chunk_function(size, summarise)
+
+        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
+            return cursor.at[0].add(size), chunk(constants, cursor[0], cursor[1])
+
+        def cursor_for(span: range) -> Array:
+            return placement.broadcast([np.array([span.start, span.stop], np.int32)])[0]
+
+        with jax.enable_x64(True):
+            constants = placement.broadcast(self.constants)
+            purpose = (size, summarise, jax.tree.structure(self.shapes))
+            step = self.program.compiled(
+                purpose, advance, placement.everywhere, constants, cursor_for(numbers)
+            )
+        chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
+        ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
+
+        def work(span: range) -> Iterator[tuple[int, Tree]]:
+            state, cursor = None, cursor_for(span)
+            for stretch in _cut(span, size if placement.on_cpu else size * ahead):
+                pieces, launched = list(_cut(stretch, size)), []
+                with jax.enable_x64(True):
+                    for _ in pieces:
+                        cursor, values = step(constants, cursor)
+                        launched.append(values)
+                for piece, values in zip(pieces, jax.device_get(launched), strict=True):
+                    for done, finished in self._finished(piece, values):
+                        state = fold(state, done, finished)
+                        yield len(done), state
+
+        chunks_per_lane = max(_ceiling(_ceiling(len(numbers), size), self._lanes), 1)
+        return run_lanes(work, list(_cut(numbers, size * chunks_per_lane)), self.progress)
+
+    def _finished(self, span: range, chunk: Tree) -> Iterator[tuple[range, Tree]]:
+        if self.finish is None:
+            yield span, chunk
+            return
+        leaves, structure = jax.tree.flatten(chunk)
+        for offset, single in enumerate(_cut(span, 1)):
+            value = self.finish(
+                jax.tree.unflatten(structure, [np.array(leaf[offset]) for leaf in leaves])
+            )
+            yield single, jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[None], value)
+
+
+def _ceiling(count: int, size: int) -> int:
+    return -(-count // size)
+
+
+def _cut(span: range, size: int) -> Iterator[range]:
+    return (span[start : start + size] for start in range(0, len(span), size))
+
+
+def _room(piece: np.ndarray, count: int) -> np.ndarray:
+    return np.empty((count, *piece.shape[1:]))

@@ -1,0 +1,66 @@
+"""Host threads that feed chunks to a device, with a progress bar and a prompt Ctrl-C."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from tqdm import tqdm
+
+_T = TypeVar("_T")
+
+_MOST_LANES = 16  # Beyond this they only queue for the interpreter lock.
+_SECONDS_BEFORE_BAR = 2
+
+
+def cpu_lanes() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_LANES)
+
+
+def run_lanes(
+    work: Callable[[range], Iterator[tuple[int, _T]]],
+    spans: list[range],
+    progress: bool | None,
+) -> list[_T]:
+    """Run ``work`` on each span in its own thread, and return each one's last state.
+
+    ``work`` yields the number of replicates it has just finished, and its state.
+    """
+    stop, lock = threading.Event(), threading.Lock()
+    bar = _progress_bar(sum(map(len, spans)), progress)
+
+    def lane(span: range) -> _T:
+        try:
+            for finished, state in work(span):
+                latest = state
+                with lock:
+                    bar.update(finished)
+                if stop.is_set():
+                    break
+        except BaseException:
+            stop.set()
+            raise
+        return latest
+
+    # The caller's thread takes the first lane, so a short run starts no other.
+    with bar, ThreadPoolExecutor(len(spans)) as pool:
+        try:
+            others = [pool.submit(lane, span) for span in spans[1:]]
+            return [lane(spans[0]), *(other.result() for other in others)]
+        finally:
+            stop.set()
+
+
+def _progress_bar(total: int, progress: bool | None) -> tqdm:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        unit=" replicates",
+        unit_scale=True,
+        leave=False,
+        delay=0 if progress else _SECONDS_BEFORE_BAR,
+        disable=not (watched if progress is None else progress),
+    )

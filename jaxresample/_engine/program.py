@@ -1,0 +1,130 @@
+"""A graph bound to devices, compiled at most once."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxresample._arrays import Array, Tree
+from jaxresample._engine.cache import cached
+from jaxresample._engine.fingerprint import Fingerprint, fingerprint
+from jaxresample._engine.graph import Graph
+from jaxresample._engine.rewrites import FASTER_ON_CPU, FINITE_DERIVATIVES
+
+_AXIS = "replicates"
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple[Any, ...]
+    traced: bool
+    sharded: bool
+
+    @classmethod
+    def create(cls, devices: tuple[Any, ...] | None, traced: bool) -> "Placement":
+        if devices is not None:
+            return cls(devices, traced, sharded=traced or len(devices) > 1)
+        default = jax.default_device.value
+        if default is None or isinstance(default, str):
+            default = jax.local_devices(backend=default)[0]
+        return cls((default,), traced, sharded=False)
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def loops_over_rows(self) -> bool:
+        """Whether a row-by-row loop pays. A trace might be differentiated or sent to a GPU."""
+        return self.on_cpu and not self.traced
+
+    @functools.cached_property
+    def local_device(self) -> Any:
+        """The device for work that is done once, which every process repeats for itself."""
+        return next(d for d in self.devices if d.process_index == d.client.process_index())
+
+    @functools.cached_property
+    def local(self) -> Any:
+        # Newer JAX replaces the class with a function.
+        make = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (make or jax.sharding.SingleDeviceSharding)(self.local_device)
+
+    @functools.cached_property
+    def everywhere(self) -> Any:
+        if not self.sharded:
+            return self.local
+        return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec())
+
+    def broadcast(self, arrays: Sequence[Array]) -> list[Array]:
+        """Give every device a copy."""
+        if not self.everywhere.is_fully_addressable:
+            arrays = jax.device_get(arrays)
+        return _placed(arrays, self.everywhere)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    graph: Graph
+    placement: Placement
+
+    @functools.cached_property
+    def key(self) -> Fingerprint:
+        described = fingerprint(self.graph, with_derivatives=self.placement.traced)
+        return Fingerprint((described, self.placement))
+
+    def evaluate(self, values: Sequence[Array]) -> list[Array]:
+        if self.placement.traced:
+            return self.graph.replay(values, FINITE_DERIVATIVES)
+        return self.graph.replay(values, FASTER_ON_CPU if self.placement.on_cpu else {})
+
+    def evaluate_many(self, constants: Sequence[Array], numbers: Array) -> list[Array]:
+        """Evaluate for each replicate number, each device taking its share."""
+        mapped = jax.vmap(lambda shared, number: self.evaluate([*shared, number]), (None, 0))
+        if self.placement.sharded:
+            mapped = jax.shard_map(
+                mapped,
+                mesh=self.placement.everywhere.mesh,
+                in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+                out_specs=PartitionSpec(_AXIS),
+                check_vma=False,
+            )
+        return mapped(constants, numbers)
+
+    def call(self, constants: Sequence[Array]) -> list[Array]:
+        if self.placement.traced:
+            return self.jitted("call", self.evaluate)(constants)
+        # A copy: the device may share a NumPy array's memory, and its owner may yet change it.
+        constants = [
+            value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
+            for value, variable in zip(constants, self.graph.inputs, strict=True)
+        ]
+        constants = _placed(constants, self.placement.local)
+        if not self.graph.equations:
+            return self.evaluate(constants)
+        return self.compiled("call", self.evaluate, self.placement.local, constants)(constants)
+
+    def jitted(self, purpose: Hashable, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """``function``, which must depend on this program and ``purpose`` alone, under jit."""
+        return cached((self.key, purpose), lambda: jax.jit(lambda *args: function(*args)))
+
+    def compiled(
+        self, purpose: Hashable, function: Callable[..., Tree], sharding: Any, *arguments: Tree
+    ) -> Callable[..., Tree]:
+        """Like `jitted`, but ahead of time, so that no thread's JAX settings can recompile it."""
+
+        def compile_it() -> Callable[..., Tree]:
+            fresh = jax.jit(lambda *args: function(*args), out_shardings=sharding)
+            return fresh.lower(*arguments).compile()
+
+        return cached((self.key, purpose), compile_it)
+
+
+def _placed(arrays: Sequence[Array], sharding: Any) -> list[Array]:
+    return [
+        array if getattr(array, "sharding", None) == sharding else jax.device_put(array, sharding)
+        for array in arrays
+    ]

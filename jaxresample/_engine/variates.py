@@ -1,0 +1,79 @@
+"""Draws from common distributions. They compile and run faster than those of ``jax.random``."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+
+from jaxresample._arrays import Array
+from jaxresample._engine import bits
+
+# The Poisson(1) distribution function in 32 bits, which cannot resolve counts above 12.
+_POISSON_STEPS = (np.cumsum([1 / math.e / math.factorial(k) for k in range(12)]) * 2**32).astype(
+    np.uint32
+)
+
+
+def uniform_from(halves: Array, dtype: Any) -> Array:
+    """Map 32-bit values into (0, 1]."""
+    return (halves.astype(dtype) + 0.5) * 2.0**-32
+
+
+def coin_flips(key: Array, count: int) -> Array:
+    return bits.halves(key, count) >= np.uint32(2**31)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    halves = bits.halves(key, math.prod(shape)).reshape(shape)
+    # Both tails come from the lower one, where a float32 is fine enough never to reach the end.
+    lower_tail = ndtri(uniform_from(halves >> 1, dtype))
+    return jnp.where((halves & 1) == 1, -lower_tail, lower_tail)
+
+
+def exponential(key: Array, count: int, dtype: Any) -> Array:
+    return -jnp.log(uniform_from(bits.halves(key, count), dtype))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def poisson_one(key: Array, count: int) -> Array:
+    halves = bits.halves(key, count)
+    return sum((halves >= step).astype(np.int32) for step in _POISSON_STEPS)
+
+
+@functools.partial(jax.jit, static_argnames=("bound", "count", "ranks"))
+@bits.wide
+def sorted_indices(key: Array, bound: int, count: int, ranks: tuple[int, ...]) -> Array:
+    """The indices at increasing ``ranks`` among ``count`` sorted draws below ``bound``.
+
+    Uniform order statistics are running sums of gamma spacings over their total, so the cost
+    does not depend on ``count``.
+    """
+    spacings = _gamma(bits.state_of(key), np.diff([-1, *ranks, count]).astype(np.float64))
+    running = jnp.cumsum(spacings)
+    return jnp.minimum(running[:-1] / running[-1] * bound, bound - 1).astype(np.int32)
+
+
+def _gamma(state: Array, shapes: np.ndarray) -> Array:
+    """Marsaglia and Tsang's (2000) rejection method, for shapes of one or more."""
+    centre = shapes - 1 / 3
+
+    def uniform(position: Array) -> Array:
+        top_bits = bits.word(state, position) >> np.uint64(12)
+        return (top_bits.astype(np.float64) + 0.5) * 2.0**-52
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, drawn = carry
+        score = math.sqrt(2) * lax.erf_inv(2 * uniform(position) - 1)
+        cube = (1 + score / np.sqrt(9 * centre)) ** 3
+        ceiling = score**2 / 2 + centre * (1 - cube + jnp.log(jnp.abs(cube)))
+        accept = (drawn == 0) & (cube > 0) & (jnp.log(uniform(position + 1)) < ceiling)
+        return position + 2 * len(shapes), jnp.where(accept, centre * cube, drawn)
+
+    start = (2 * lax.iota(np.int32, len(shapes)), jnp.zeros(len(shapes), np.float64))
+    return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)[1]

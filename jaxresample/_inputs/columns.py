@@ -1,0 +1,99 @@
+"""Converts one data argument to floats, with NaN for whatever is missing."""
+
+import decimal
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import Array, is_traced
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return bool(value != value)
+
+
+def read_array(value: Any, name: str) -> tuple[Array, tuple[str, ...]]:
+    """Return a private float copy of ``value``, and its column names if it has any."""
+    if isinstance(value, jax.Array | list | tuple) and is_traced(value):
+        array = jnp.asarray(value)
+        _refuse_unless_real(array.dtype, name)
+        return array if array.dtype in (np.float32, np.float64) else array.astype(float), ()
+    # Frames are recognised by what they can do, so that pandas and polars stay optional.
+    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
+        return _read_frame(value, name)
+    if hasattr(value, "to_numpy"):
+        label = getattr(value, "name", None)
+        if label in (None, ""):
+            return _read_series(value, name), ()
+        return _read_series(value, f"{name} (column {label!r})"), (str(label),)
+    return _floats(value, name), ()
+
+
+def _read_frame(frame: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    labels = tuple(map(str, frame.columns))
+    if not labels:
+        raise ValueError(f"{name} has no columns. Pass a frame with at least one.")
+    columns = (
+        frame.get_columns() if hasattr(frame, "get_columns") else (c for _, c in frame.items())
+    )
+    arrays = [
+        _read_series(column, f"{name} (column {label!r})")
+        for label, column in zip(labels, columns, strict=True)
+    ]
+    return np.stack(arrays, axis=1), labels
+
+
+def _read_series(series: Any, name: str) -> np.ndarray:
+    array = _floats(series.to_numpy(), name)
+    # polars hands over small integers with nulls as float32; the declared type is what counts.
+    single = str(getattr(series, "dtype", "")).lower() == "float32"
+    return array.astype(np.float32 if single else np.float64, copy=False)
+
+
+def _floats(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = [_floats(row, name) for row in value]
+    if np.ma.isMaskedArray(value):
+        present = ~np.ma.getmaskarray(value)
+        known = _floats(np.ma.getdata(value)[present], name)
+        array = np.full(value.shape, np.nan, known.dtype)
+        array[present] = known
+        return array
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has rows of unequal length. Pass separate samples as separate arguments."
+        ) from error
+    if array.dtype == object:
+        return np.array([_number(item, name) for item in array.flat]).reshape(array.shape)
+    _refuse_unless_real(array.dtype, name)
+    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    return np.array(array, np.float32 if single else np.float64, order="C")
+
+
+def _number(item: Any, name: str) -> float:
+    if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
+        if not isinstance(item, np.timedelta64):
+            return float(item)
+    elif np.ndim(item) == 0 and is_missing(item):
+        return np.nan
+    raise _not_numbers(name, "text" if isinstance(item, str) else f"a {type(item).__name__}")
+
+
+def _refuse_unless_real(dtype: Any, name: str) -> None:
+    kinds = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+    if dtype.kind not in "biuf" and not jnp.issubdtype(dtype, jnp.floating):
+        raise _not_numbers(name, kinds.get(dtype.kind, f"{dtype} values"))
+
+
+def _not_numbers(name: str, found: str) -> TypeError:
+    return TypeError(
+        f"{name} holds {found}, but data must be real numbers. Convert it to numbers or leave it "
+        "out; group labels belong in a scheme, such as jrs.schemes.Stratified(labels)."
+    )

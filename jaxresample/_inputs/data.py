@@ -1,0 +1,156 @@
+"""Reads the data arguments of a call: shapes, pairing and missing values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import (
+    Array,
+    Sample,
+    Tree,
+    as_table,
+    float_type,
+    is_traced,
+    row_count,
+    take,
+)
+from jaxresample._inputs.arguments import one_of
+from jaxresample._inputs.columns import read_array
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked data arguments, all of one float type."""
+
+    arguments: Sample
+    paired: bool
+    columns: tuple[tuple[str, ...], ...]
+    """For each argument, the names of its columns, or none."""
+    kept: tuple[np.ndarray, ...]
+    """For each sample, which of the caller's rows are still here."""
+
+    @property
+    def samples(self) -> tuple[Sample, ...]:
+        return (self.arguments,) if self.paired else tuple((each,) for each in self.arguments)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(row_count, self.samples))
+
+    @property
+    def dtype(self) -> Any:
+        return float_type(self.arguments)
+
+    def in_float64(self) -> "Data":
+        """Widen concrete data; a tracer's precision is the caller's choice."""
+        if self.dtype == np.float64 or is_traced(self.arguments):
+            return self
+        wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self.arguments)
+        return replace(self, arguments=wide)
+
+
+def read_data(
+    values: Sequence[Any],
+    paired: bool,
+    nan_policy: str,
+    names: Sequence[str] | None = None,
+    least_rows: int = 2,
+) -> Data:
+    nan_policy = one_of("nan_policy", nan_policy, ("raise", "omit", "propagate"))
+    if not values:
+        raise TypeError("There is no data. Pass it after the statistic: f(statistic, x).")
+    if names is None:
+        names = [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
+    named = [_read_argument(value, name) for value, name in zip(values, names, strict=True)]
+    arguments = _one_float_type(tuple(argument for argument, _ in named))
+    groups = [slice(None)] if paired else [slice(at, at + 1) for at in range(len(values))]
+    cleaned = [
+        _clean_sample(arguments[group], names[group], nan_policy, least_rows) for group in groups
+    ]
+    return Data(
+        arguments=tuple(argument for sample, _ in cleaned for argument in sample),
+        paired=len(groups) == 1,
+        columns=tuple(columns for _, columns in named),
+        kept=tuple(kept for _, kept in cleaned),
+    )
+
+
+def _read_argument(value: Any, name: str) -> tuple[Tree, tuple[str, ...]]:
+    if isinstance(value, Mapping):
+        if not value:
+            raise ValueError(f"{name} is an empty dict. Give it at least one column.")
+        fields = {key: _read_argument(item, f"{name}[{key!r}]")[0] for key, item in value.items()}
+        return fields, tuple(map(str, value))
+    if isinstance(value, tuple) and value and all(getattr(v, "shape", ()) for v in value):
+        raise TypeError(
+            f"{name} is a tuple of arrays. Pass samples as separate arguments, f(statistic, x, y), "
+            "or stack them with np.stack if they are rows."
+        )
+    array, columns = read_array(value, name)
+    if array.ndim == 0:
+        raise TypeError(
+            f"{name} is a single number, but data needs one row for each observation. Options go "
+            "by name, as in n_resamples=999; the statistic's own go in args=(...)."
+        )
+    if 0 in array.shape[1:]:
+        raise ValueError(f"{name} has no columns: its shape is {array.shape}. Pass at least one.")
+    return array, columns
+
+
+def _one_float_type(arguments: Sample) -> Sample:
+    leaves = jax.tree.leaves(arguments)
+    tracers = [leaf for leaf in leaves if is_traced(leaf)]
+    dtype = np.result_type(*(leaf.dtype for leaf in leaves))
+    if tracers:
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), arguments)
+
+
+def _clean_sample(
+    sample: Sample, names: Sequence[str], nan_policy: str, least_rows: int
+) -> tuple[Sample, np.ndarray]:
+    leaves = {
+        name + jax.tree_util.keystr(path): leaf
+        for name, argument in zip(names, sample, strict=True)
+        for path, leaf in jax.tree.leaves_with_path(argument)
+    }
+    if len({len(leaf) for leaf in leaves.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(leaf)}" for name, leaf in leaves.items())
+        raise ValueError(
+            f"Paired data must have the same length, but {lengths} rows. Give each row all its "
+            "values, or pass independent samples as separate arguments with paired=False."
+        )
+    kept = np.ones(row_count(sample), bool)
+    if nan_policy != "propagate" and len(kept):
+        for name, leaf in leaves.items():
+            if not is_traced(leaf):
+                kept &= _usable_rows(leaf, name, nan_policy)
+    rows = int(kept.sum())
+    if rows < least_rows:
+        state = f"has {rows} row" if rows else "is empty"
+        cause = "" if kept.all() else " once missing values are omitted"
+        raise ValueError(
+            f"{names[0]} {state}{cause}. Pass at least {least_rows} observation(s), along axis 0."
+        )
+    return sample if kept.all() else take(sample, np.flatnonzero(kept)), kept
+
+
+def _usable_rows(leaf: Array, name: str, nan_policy: str) -> np.ndarray | bool:
+    if np.isfinite(leaf).all():
+        return True
+    infinite = np.isinf(as_table(leaf)).any(axis=1)
+    if infinite.any():
+        raise ValueError(
+            f"{name} has an infinite value, first in row {infinite.argmax()}. Remove it, or pass "
+            "nan_policy='propagate' to give it to the statistic."
+        )
+    missing = np.isnan(as_table(leaf)).any(axis=1)
+    if nan_policy == "raise":
+        raise ValueError(
+            f"{name} has a missing value (NaN), first in row {missing.argmax()}. Pass "
+            "nan_policy='omit' to drop such rows, or nan_policy='propagate' to keep them."
+        )
+    return ~missing

@@ -1,0 +1,89 @@
+"""Group labels: strata and clusters."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import is_traced
+from jaxresample._inputs.columns import is_missing
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One group number a row. Groups are numbered as they first appear, so names never matter."""
+
+    codes: np.ndarray
+    name: str = "labels"
+
+    @classmethod
+    def read(cls, values: Any, name: str) -> "Labels":
+        if isinstance(values, Labels):
+            return values
+        if isinstance(values, jax.Array) and is_traced(values):
+            raise TypeError(
+                f"{name} must be concrete, because group sizes fix the shapes that JAX compiles. "
+                "Capture them in the jitted function instead of passing them as an argument."
+            )
+        if hasattr(values, "to_numpy"):
+            values = values.to_numpy()
+        # As objects, or NumPy would turn a NaN among strings into the label "nan".
+        array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
+        if array.ndim != 1:
+            raise ValueError(f"{name} must be 1-D, one label a row, not of shape {array.shape}.")
+        missing = (
+            np.array(list(map(is_missing, array))) if array.dtype == object else array != array
+        )
+        if np.ma.isMaskedArray(values):
+            missing |= np.ma.getmaskarray(values)
+        if missing.any():
+            raise ValueError(
+                f"{name} has a missing value, first in row {missing.argmax()}. Give every row a "
+                "label, or drop that row from the data and the labels."
+            )
+        return cls(_codes(array), name)
+
+    @classmethod
+    def single(cls, rows: int) -> "Labels":
+        return cls(np.zeros(rows, np.int32))
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes).astype(np.int32)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """Where each group begins in `order`."""
+        return (np.cumsum(self.sizes) - self.sizes).astype(np.int32)
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The rows, group by group."""
+        return np.argsort(self.codes, kind="stable").astype(np.int32)
+
+    def for_rows(self, kept: np.ndarray) -> "Labels":
+        """Check the length, and drop the labels of omitted rows."""
+        if len(self.codes) != len(kept):
+            raise ValueError(
+                f"{self.name} has length {len(self.codes)}, but the data has {len(kept)} rows. "
+                "Pass one label for each row."
+            )
+        return self if kept.all() else Labels(_codes(self.codes[kept]), self.name)
+
+
+def labels_for(values: Any, name: str, kept: np.ndarray) -> Labels | None:
+    return None if values is None else Labels.read(values, name).for_rows(kept)
+
+
+def _codes(array: np.ndarray) -> np.ndarray:
+    if array.dtype == object:
+        seen: dict[Any, int] = {}
+        return np.array([seen.setdefault(label, len(seen)) for label in array], np.int32)
+    _, first_rows, codes = np.unique(array, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first_rows)).astype(np.int32)[codes]
