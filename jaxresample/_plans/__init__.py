@@ -1,0 +1,1 @@
+"""Plans turn a replicate's token, a key or a rank, into rows, weights or simulated data."""

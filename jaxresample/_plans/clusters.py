@@ -1,0 +1,46 @@
+"""Applies a plan for whole clusters to their rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxresample._arrays import Array, Tree, group_sums, take
+from jaxresample._engine import Placement
+from jaxresample._inputs.labels import Labels
+from jaxresample._plans.base import Plan, Totals
+
+
+@dataclass(frozen=True, eq=False)
+class Clustered(Plan):
+    of_clusters: Plan
+    clusters: Labels
+
+    @property
+    def gives_data(self) -> bool:
+        return bool(self.clusters.sizes.min() == self.clusters.sizes.max())
+
+    def resample(self, sample: Tree, token: Any) -> Tree:
+        members = jnp.asarray(self.clusters.order.reshape(self.clusters.count, -1))
+        return take(sample, self.of_clusters.resample(members, token).reshape(-1))
+
+    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+        return take(
+            self.of_clusters.weights(self.clusters.count, dtype, token), self.clusters.codes
+        )
+
+    def totals(self, table: Array, placement: Placement) -> Totals:
+        """Sum each cluster once, so that a replicate's cost follows clusters, not rows."""
+        sums = group_sums(table, self.clusters.codes)
+        sizes = jnp.asarray(self.clusters.sizes, table.dtype)
+        of_clusters = self.of_clusters.totals(jnp.column_stack([sums, sizes]), placement)
+
+        def row_totals(token: Any) -> tuple[Array, Array]:
+            drawn, _ = of_clusters(token)
+            return drawn[:-1], drawn[-1]
+
+        return row_totals
+
+
+def by_cluster(plan: Plan, clusters: Labels | None) -> Plan:
+    return plan if clusters is None else Clustered(plan, clusters)

@@ -1,0 +1,52 @@
+"""Counts of arrangements, which can be far too large to compute."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+_EXACT_DIGITS = 40
+
+
+@dataclass(frozen=True)
+class Count:
+    log10: float
+    exact: int | None
+
+    @classmethod
+    def of_groupings(cls, sizes: np.ndarray) -> "Count":
+        """Ways to deal rows into groups, where ``sizes[h]`` are the group sizes in stratum h."""
+        log = gammaln(sizes.sum(axis=1) + 1.0).sum() - gammaln(sizes + 1.0).sum()
+        if log / math.log(10) > _EXACT_DIGITS:
+            return cls(log / math.log(10), None)
+        return cls(log / math.log(10), math.prod(map(multinomial, sizes.tolist())))
+
+    @classmethod
+    def of_orders(cls, sizes: np.ndarray) -> "Count":
+        """Ways to reorder the rows within strata of these sizes."""
+        log10 = gammaln(sizes + 1.0).sum() / math.log(10)
+        small = log10 <= _EXACT_DIGITS
+        return cls(log10, math.prod(map(math.factorial, sizes.tolist())) if small else None)
+
+    def at_most(self, limit: int) -> int | None:
+        """The count, if it is within ``limit``."""
+        return self.exact if self.exact is not None and self.exact <= limit else None
+
+    def __str__(self) -> str:
+        if self.exact is not None:
+            return f"{self.exact:,}"
+        return f"about {10 ** (self.log10 % 1):.2f}e+{int(self.log10)}"
+
+
+def multinomial(sizes: list[int]) -> int:
+    ways, dealt = 1, 0
+    for size in sizes:
+        dealt += size
+        ways *= math.comb(dealt, size)
+    return ways
+
+
+def place_values(radices: np.ndarray) -> np.ndarray:
+    """The value of each digit's place, in a number with these mixed radices."""
+    return np.cumprod([1, *radices[:-1]]).astype(np.int32)

@@ -1,0 +1,106 @@
+"""Plans that leave rows out, or change one row's weight."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._arrays import Array, Tree, along_rows, take
+from jaxresample._engine import Placement
+from jaxresample._plans.base import Plan, Ranks, RowPlan, Totals
+
+
+class Unchanged(Plan):
+    """The sample itself, while another one is being resampled."""
+
+    def resample(self, sample: Tree, token: Any) -> Tree:
+        return sample
+
+    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+        return jnp.ones(rows, dtype)
+
+    def totals(self, table: Array, placement: Placement) -> Totals:
+        sums = table.sum(axis=0)
+        return lambda _: (sums, len(table))
+
+    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable]:
+        picked = take(jnp.sort(values), ranks(len(values)))
+        return len(values), lambda _: picked
+
+
+class OneRowReweighted(Plan):
+    """The token is a row, its weight, and the weight of every other row."""
+
+    @property
+    def gives_data(self) -> bool:
+        return False
+
+    @property
+    def whole_weights(self) -> bool:
+        return False
+
+    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+        row, own, others = token
+        return jnp.where(lax.iota(np.int32, rows) == row, own, others).astype(dtype)
+
+    def totals(self, table: Array, placement: Placement) -> Totals:
+        # Subtracting a huge outlier from the total would leave only its rounding error.
+        largest = jnp.abs(table).argmax(axis=0)
+        is_largest = lax.iota(np.int32, len(table))[:, None] == largest[None]
+        whole, without_largest = table.sum(axis=0), jnp.where(is_largest, 0, table).sum(axis=0)
+
+        def sums(token: Any) -> tuple[Array, Array]:
+            row, own, others = token
+            features = take(table, row)
+            rest = jnp.where(row == largest, without_largest, whole - features)
+            return others * rest + own * features, others * (len(table) - 1) + own
+
+        return sums
+
+
+@dataclass(frozen=True)
+class LeaveOneOut(RowPlan):
+    """The token is the row to leave out."""
+
+    population: int
+
+    def rows(self, token: Any) -> Array:
+        positions = lax.iota(np.int32, self.population - 1)
+        return positions + (positions >= token)
+
+    def resample(self, sample: Tree, token: Any) -> Tree:
+        after = lax.iota(np.int32, self.population - 1) >= token
+        return jax.tree.map(lambda x: jnp.where(along_rows(after, x), x[1:], x[:-1]), sample)
+
+    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+        return OneRowReweighted().weights(rows, dtype, (token, 0, 1))
+
+    def totals(self, table: Array, placement: Placement) -> Totals:
+        sums = OneRowReweighted().totals(table, placement)
+        return lambda row: sums((row, 0, 1))
+
+    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable]:
+        ordered, wanted = jnp.sort(values), ranks(self.population - 1)
+        here, above = take(ordered, wanted), take(ordered, wanted + 1)
+
+        def pick(row: Array) -> Array:
+            # A row that ties with the value at a rank may stand on either side of it.
+            return jnp.where(take(values, row) <= here, above, here)
+
+        return self.population - 1, pick
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveWindowOut(RowPlan):
+    """Skips ``size`` rows of ``order``, from the position that the token gives."""
+
+    order: Array
+    size: int
+
+    def rows(self, token: Any) -> Array:
+        positions = lax.iota(np.int32, len(self.order) - self.size)
+        return take(self.order, jnp.where(positions >= token, positions + self.size, positions))

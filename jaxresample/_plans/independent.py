@@ -1,0 +1,46 @@
+"""Rows drawn with replacement."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxresample._arrays import Array, take
+from jaxresample._engine import Placement
+from jaxresample._engine.indices import indices, indices_below, sum_drawn_rows
+from jaxresample._engine.variates import sorted_indices
+from jaxresample._inputs.labels import Labels
+from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
+
+# Shorter resamples are not worth a loop. Longer ones would leave a chunk too few lanes.
+_LOOP_SIZES = range(32, 2**16 + 1)
+
+
+@dataclass(frozen=True)
+class WithReplacement(RowPlan):
+    population: int
+    size: int
+
+    def rows(self, token: Any) -> Array:
+        return indices(token, self.population, self.size)
+
+    def totals(self, table: Array, placement: Placement) -> Totals:
+        if placement.loops_over_rows and self.size in _LOOP_SIZES and table.shape[1] < WIDE_TABLE:
+            return lambda key: (sum_drawn_rows(key, table, self.size), self.size)
+        return super().totals(table, placement)
+
+    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable]:
+        ordered, wanted = jnp.sort(values), tuple(ranks(self.size).tolist())
+        return self.size, lambda key: take(
+            ordered, sorted_indices(key, self.population, self.size, wanted)
+        )
+
+
+def within_strata(strata: Labels) -> Plan:
+    """Replace each row with one from its own stratum, so that the labels stay aligned."""
+    if strata.count == 1:
+        return WithReplacement(len(strata.codes), len(strata.codes))
+    starts, sizes = strata.starts[strata.codes], strata.sizes[strata.codes]
+    largest = int(sizes.max())
+    return TrustedRows(lambda key: take(strata.order, indices_below(key, sizes, largest) + starts))

@@ -1,0 +1,1 @@
+"""Statistics. Each owns its fast routes, behind `Statistic.route`."""

@@ -1,0 +1,132 @@
+"""The interface between a statistic and the methods."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import Array, Sample, Tree, is_traced, row_count
+from jaxresample._inputs.arguments import engine_for
+from jaxresample._inputs.columns import read_array
+from jaxresample._inputs.data import read_data
+from jaxresample._plans.base import Part
+
+Route: TypeAlias = Callable[[Array], Tree]
+"""Maps a replicate number to the statistic's value."""
+
+Weigher: TypeAlias = Callable[[Sequence[Array]], Tree]
+"""Maps one array of weights for each sample to the statistic's value."""
+
+HOW_TO_WEIGHT = """Write it with weights, or as a function of means:
+    jrs.weighted(lambda x, weights: jnp.log(jnp.average(x, weights=weights)))
+    jrs.from_means(lambda x: x, jnp.log)
+Every statistic in jrs.stats has a weighted form."""
+
+
+class Statistic:
+    """A function of data, and what the methods may assume about it."""
+
+    name: str
+    arity: int | None = None
+    """How many data arguments it takes, if known."""
+    paired: bool | None = None
+    """The pairing that it requires, if any."""
+    usually_paired: bool | None = None
+    """The pairing to assume if the caller states none."""
+    smooth: bool | None = None
+    """Whether the jackknife suits it, if known."""
+    has_weights: bool = True
+    grid: tuple[float, ...] | None = None
+    """Where its values lie along an axis, if it is a curve."""
+    finish: Callable[[Tree], Tree] | None = None
+    """Python that the host applies to whatever `route` returns."""
+
+    def evaluate(self, data: Sample) -> Tree:
+        """The value with every row counted once."""
+        ones = [jnp.ones_like(jax.tree.leaves(x)[0], shape=row_count(x)) for x in data]
+        return self.weigher(data)(ones[:1] if self.paired else ones)
+
+    def weigher(self, data: Sample) -> Weigher:
+        """Do the work that no weights affect, and return the rest."""
+        raise NotImplementedError
+
+    def route(self, parts: Sequence[Part]) -> Route:
+        """The fastest way from a replicate number to the value."""
+        if self.takes_weights_from(parts):
+            weigh = self.weigher(arguments_of(parts))
+            return lambda number: weigh([part.weights(number) for part in parts])
+        if not all(part.plan.gives_data for part in parts):
+            raise TypeError(
+                f"These resamples differ in size or give rows weights, and {self.name} is a plain "
+                f"function. {HOW_TO_WEIGHT} For unequal clusters, jrs.on_host({self.name}) also "
+                "works, more slowly."
+            )
+        return lambda number: self.evaluate(resampled(parts, number))
+
+    def takes_weights_from(self, parts: Sequence[Part]) -> bool:
+        return self.has_weights and all(part.plan.gives_weights for part in parts)
+
+    def has_linear_jackknife(self, data: Sample) -> bool:
+        """Whether leaving out each row in turn costs O(n) in all."""
+        return False
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> "Statistic":
+        """Fix the extra arguments and the pairing of one call."""
+        if args:
+            raise TypeError(
+                f"{self.name} takes no args. Remove args=, or call it from your own function."
+            )
+        return self
+
+    def check(self, data: Sample) -> None:
+        """Refuse data that it cannot use. Shapes are known; values may be traced."""
+
+    def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        """Names for its values, given each argument's column names."""
+        return ()
+
+    def require_arity(self, count: int) -> None:
+        if self.arity not in (None, count):
+            hint = " To compare two samples, use jrs.stats.difference." if self.arity == 1 else ""
+            raise TypeError(f"{self.name} takes {self.arity} data argument(s), not {count}.{hint}")
+
+    def __call__(self, *data: Any, weights: Any = None) -> Tree:
+        """Evaluate it as an ordinary function, optionally with counts for the rows."""
+        self.require_arity(len(data))
+        paired = self.paired
+        if paired is None:
+            paired = len(data) == 1 or not (weights is None or isinstance(weights, tuple))
+        checked = read_data(data, paired, "propagate", least_rows=1)
+        statistic, engine = self.bind((), paired), engine_for(checked.dtype)
+        statistic.check(checked.arguments)
+        arguments = engine.put(checked.arguments)
+        if weights is None:
+            value = engine.call(lambda: statistic.evaluate(arguments))
+        else:
+            counts = engine.put(_read_weights(weights, checked.sizes, checked.dtype))
+            value = engine.call(lambda: statistic.weigher(arguments)(counts))
+        return jax.tree.map(lambda leaf: leaf[()], engine.fetch(value))
+
+    def __repr__(self) -> str:
+        return f"<statistic {self.name}>"
+
+
+def arguments_of(parts: Sequence[Part]) -> Sample:
+    return tuple(argument for part in parts for argument in part.sample)
+
+
+def resampled(parts: Sequence[Part], number: Array) -> Sample:
+    return tuple(argument for part in parts for argument in part.resample(number))
+
+
+def _read_weights(weights: Any, sizes: tuple[int, ...], dtype: Any) -> list[Array]:
+    several = len(sizes) > 1 and isinstance(weights, tuple)
+    arrays = [read_array(each, "weights")[0] for each in (weights if several else [weights])]
+    if [array.shape for array in arrays] != [(size,) for size in sizes]:
+        raise ValueError(
+            f"weights must give one number a row: lengths {sizes}, as a tuple of arrays for "
+            f"independent samples. They have shapes {[np.shape(array) for array in arrays]}."
+        )
+    return [array if is_traced(array) else array.astype(dtype) for array in arrays]

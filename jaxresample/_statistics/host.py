@@ -1,0 +1,91 @@
+"""Statistics that run as plain Python, on resamples drawn by the device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import Array, Sample, Tree, take
+from jaxresample._plans.base import Part
+from jaxresample._statistics.base import (
+    HOW_TO_WEIGHT,
+    Route,
+    Statistic,
+    Weigher,
+    arguments_of,
+    resampled,
+)
+
+# What a host statistic shares with the one it wraps.
+_INHERITED = ("name", "arity", "paired", "usually_paired", "smooth", "has_weights", "grid")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OnHost(Statistic):
+    inner: Statistic
+
+    def __post_init__(self) -> None:
+        for attribute in _INHERITED:
+            object.__setattr__(self, attribute, getattr(self.inner, attribute))
+
+    def evaluate(self, data: Sample) -> Tree:
+        return self.inner.evaluate(_private_copy(data))
+
+    def weigher(self, data: Sample) -> Weigher:
+        return lambda weights: self.inner.weigher(_private_copy(data))(_private_copy(weights))
+
+    def route(self, parts: Sequence[Part]) -> Route:
+        """Return what `finish` needs: data, and weights if rows alone will not do."""
+        weighs = self.inner.takes_weights_from(parts)
+        if not weighs and all(part.plan.gives_data for part in parts):
+            return lambda number: (resampled(parts, number), None)
+        if not weighs and not all(p.plan.gives_weights and p.plan.whole_weights for p in parts):
+            raise TypeError(
+                f"These resamples give rows fractional weights, and {self.name} is a plain "
+                f"function. {HOW_TO_WEIGHT}"
+            )
+        data = arguments_of(parts)
+        return lambda number: (data, [part.weights(number) for part in parts])
+
+    def finish(self, drawn: tuple[Sample, Sequence[Array] | None]) -> Tree:
+        data, weights = drawn
+        if weights is None:
+            return self.inner.evaluate(data)
+        if self.inner.has_weights:
+            return self.inner.weigher(data)(weights)
+        rows = [np.repeat(np.arange(len(counts)), counts.astype(int)) for counts in weights]
+        return self.inner.evaluate(
+            take(data, *rows) if len(rows) == 1 else tuple(map(take, data, rows))
+        )
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
+        return OnHost(self.inner.bind(on_host, paired))
+
+    def check(self, data: Sample) -> None:
+        self.inner.check(data)
+
+    def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        return self.inner.component_names(columns)
+
+    def __call__(self, *data: Any, weights: Any = None) -> Tree:
+        arrays = tuple(
+            np.asarray(each) if isinstance(each, list | tuple) else each for each in data
+        )
+        if weights is None:
+            return self.inner.evaluate(arrays)
+        several = isinstance(weights, tuple)
+        return self.inner.bind((), not several).weigher(arrays)(weights if several else [weights])
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+
+
+def _private_copy(tree: Tree) -> Tree:
+    """NumPy code may sort or scale its input in place."""
+    return jax.tree.map(np.array, tree)

@@ -1,0 +1,79 @@
+"""Statistics that are functions of column means, and so need only a plan's totals."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxresample._arrays import Array, Sample, Tree, matmul
+from jaxresample._plans.base import Part
+from jaxresample._statistics.base import Route, Statistic, Weigher
+
+Centre: TypeAlias = Callable[[Array], Array]
+"""Maps a (rows, columns) table to one row to subtract from it."""
+
+Combine: TypeAlias = Callable[[Array, Array], Tree]
+"""Maps a table's column means and the total weight to the statistic."""
+
+_PIVOT_ROWS = 15
+
+
+class OfMeans(Statistic):
+    paired = True
+    smooth: bool | None = True
+    takes_powers = True
+    """Whether its features lose accuracy when centred far from the rows that are averaged."""
+
+    def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
+        """Return a (rows, features) table, and what to do with its means."""
+        raise NotImplementedError
+
+    def evaluate(self, data: Sample) -> Tree:
+        table, combine = self.expand(data, lambda rows: _constant(rows.mean(axis=0)))
+        return combine(table.mean(axis=0), len(table))
+
+    def weigher(self, data: Sample) -> Weigher:
+        def weigh(weights: Sequence[Array]) -> Tree:
+            def average(table: Array) -> Array:
+                return matmul(weights[0], table) / weights[0].sum()
+
+            table, combine = self.expand(data, lambda rows: _constant(average(rows)))
+            return combine(average(table), weights[0].sum())
+
+        return weigh
+
+    def route(self, parts: Sequence[Part]) -> Route:
+        (part,) = parts
+        if not part.plan.gives_weights or (part.pooled and self.takes_powers):
+            return lambda number: self.evaluate(part.resample(number))
+        table, combine = self.expand(part.sample, _typical_row)
+        totals = part.totals(table)
+
+        def from_totals(number: Array) -> Tree:
+            sums, count = totals(number)
+            return combine(sums / count, count)
+
+        return from_totals
+
+    def has_linear_jackknife(self, data: Sample) -> bool:
+        return True
+
+
+def variance_from(mean_square: Array, mean: Array) -> Array:
+    """The variance, exactly zero where the subtraction leaves only rounding error."""
+    variance = mean_square - mean**2
+    return jnp.where(variance <= 32 * jnp.finfo(variance.dtype).eps * mean_square, 0, variance)
+
+
+def _constant(pivot: Array) -> Array:
+    """A pivot cancels from the result, so it needs no derivative; but it must be finite."""
+    return lax.stop_gradient(jnp.where(jnp.isfinite(pivot), pivot, 0))
+
+
+@jax.jit
+def _typical_row(table: Array) -> Array:
+    """The medians of a few rows: unlike the means, no outlier can drag them from the rest."""
+    spaced = lax.stop_gradient(table[:: -(-len(table) // _PIVOT_ROWS)])
+    return _constant(lax.sort(spaced, dimension=0)[len(spaced) // 2])

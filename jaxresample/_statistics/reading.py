@@ -1,0 +1,50 @@
+"""Reads the ``statistic`` argument."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import Tree
+from jaxresample._statistics.base import Statistic
+from jaxresample._statistics.host import OnHost
+from jaxresample._statistics.moments import mean, std, var
+from jaxresample._statistics.ranks import median
+from jaxresample._statistics.user import Plain, name_of, require_function
+
+_FAST_TWINS: dict[int, Statistic] = {
+    id(getattr(module, statistic.name)): replace(statistic, flattens=True)
+    for module in (np, jnp)
+    for statistic in (mean, var, std, median)
+}
+
+
+def as_statistic(statistic: Any, with_args: bool = False) -> Statistic:
+    if isinstance(statistic, Statistic):
+        return statistic
+    if not callable(statistic):
+        raise TypeError(
+            f"statistic must be a function, not a {type(statistic).__name__}. The statistic comes "
+            "first and the data after it, as in jrs.bootstrap(jrs.stats.mean, x, key=0)."
+        )
+    if id(statistic) in _FAST_TWINS and not with_args:
+        return _FAST_TWINS[id(statistic)]
+    return Plain(name_of(statistic), statistic)
+
+
+def on_host(function: Callable[..., Tree]) -> Statistic:
+    """Run ``function`` as plain Python, on NumPy arrays from the same draws.
+
+    It may use NumPy, SciPy or scikit-learn, and may be `weighted`. It cannot be traced.
+
+    >>> import scipy.stats, jaxresample as jrs
+    >>> tau = jrs.on_host(lambda x, y: scipy.stats.kendalltau(x, y).statistic)
+    >>> jrs.bootstrap(tau, *jrs.datasets.law_school(), paired=True, key=0, n_resamples=20).n_failed
+    0
+    """
+    require_function(function, "function")
+    if isinstance(function, Statistic):
+        return function if function.finish else OnHost(function)
+    return OnHost(Plain(name_of(function), function))

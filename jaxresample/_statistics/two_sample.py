@@ -1,0 +1,96 @@
+"""Contrasts of one statistic between two samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxresample._arrays import Sample, Tree, root
+from jaxresample._plans.base import Part
+from jaxresample._statistics.base import Route, Statistic, Weigher
+from jaxresample._statistics.host import OnHost
+from jaxresample._statistics.means import OfMeans
+from jaxresample._statistics.moments import OfMoments, unbiased_variance
+from jaxresample._statistics.reading import as_statistic
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contrast(Statistic):
+    name: str
+    each: Statistic
+    contrast: Callable[[Tree, Tree], Tree]
+    one_sample: bool = False
+
+    arity = 2
+    usually_paired = False
+
+    def __post_init__(self) -> None:
+        for attribute in ("smooth", "has_weights"):
+            object.__setattr__(self, attribute, getattr(self.each, attribute))
+
+    def evaluate(self, data: Sample) -> Tree:
+        return self.contrast(*(self.each.evaluate((argument,)) for argument in data))
+
+    def weigher(self, data: Sample) -> Weigher:
+        first, second = (self.each.weigher((argument,)) for argument in data)
+        return lambda weights: self.contrast(first(weights[:1]), second(weights[-1:]))
+
+    def route(self, parts: Sequence[Part]) -> Route:
+        if len(parts) == 1:
+            (part,) = parts
+            # Paired columns may be averaged apart, since one token gives both the same rows.
+            if not (isinstance(self.each, OfMeans) and part.plan.gives_weights):
+                return super().route(parts)
+            parts = [replace(part, sample=(argument,)) for argument in part.sample]
+        first, second = (self.each.route([part]) for part in parts)
+        return lambda number: self.contrast(first(number), second(number))
+
+    def has_linear_jackknife(self, data: Sample) -> bool:
+        separable = not self.one_sample or isinstance(self.each, OfMeans)
+        return separable and all(self.each.has_linear_jackknife((x,)) for x in data)
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        return replace(self, each=self.each.bind(args, True), one_sample=paired)
+
+    def check(self, data: Sample) -> None:
+        for argument in data:
+            self.each.check((argument,))
+
+    def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        return self.each.component_names(columns[:1]) if columns[0] == columns[1] else ()
+
+
+def _subtract(first: Tree, second: Tree) -> Tree:
+    shapes = [jax.tree.map(jnp.shape, value) for value in (first, second)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"The two samples must have the same columns, but give shapes {shapes}.")
+    return jax.tree.map(lambda a, b: 1.0 * a - b, first, second)
+
+
+def _welch(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(
+        lambda gap, one, other: gap / root(one + other),
+        _subtract(first[0], second[0]),
+        first[1],
+        second[1],
+    )
+
+
+def difference(statistic: Any) -> Statistic:
+    """``statistic(a) - statistic(b)``, for independent samples unless ``paired=True`` is passed."""
+    each = as_statistic(statistic)
+    each.require_arity(1)
+    if isinstance(each, OnHost):
+        return OnHost(difference(each.inner))
+    return Contrast(f"difference of {each.name}", each, _subtract)
+
+
+welch_t = Contrast(
+    "welch_t",
+    OfMoments(
+        "welch_t", 2, lambda moments: (moments.mean, unbiased_variance(moments) / moments.count)
+    ),
+    _welch,
+)

@@ -1,0 +1,183 @@
+"""The forms in which users write statistics."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import (
+    Array,
+    Sample,
+    Tree,
+    as_table,
+    float_type,
+    from_table,
+    is_traced,
+    namespace,
+    row_count,
+    take,
+)
+from jaxresample._inputs.arguments import engine_for
+from jaxresample._plans.base import Part
+from jaxresample._statistics.base import Statistic, Weigher
+from jaxresample._statistics.means import Centre, Combine, OfMeans
+
+
+def name_of(function: Any) -> str:
+    function = getattr(function, "func", function)
+    name = getattr(function, "__name__", type(function).__name__)
+    return "statistic" if name == "<lambda>" else name
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plain(Statistic):
+    name: str
+    function: Callable[..., Tree]
+    args: tuple[Any, ...] = ()
+
+    has_weights = False
+
+    def evaluate(self, data: Sample) -> Tree:
+        return self.function(*data, *self.args)
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        return replace(self, args=args)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weighted(Statistic):
+    name: str
+    function: Callable[..., Tree]
+    args: tuple[Any, ...] = ()
+    one_sample: bool = True
+
+    def evaluate(self, data: Sample) -> Tree:
+        ones = [namespace(data).ones(row_count(each), float_type(each)) for each in data]
+        return self.weigher(data)(ones)
+
+    def weigher(self, data: Sample) -> Weigher:
+        def weigh(weights: Sequence[Array]) -> Tree:
+            counts = weights[0] if self.one_sample else tuple(weights)
+            position, values = _weights_position(self.function, len(data)), [*data, *self.args]
+            if position is None or position > len(values):
+                return self.function(*values, weights=counts)
+            return self.function(*values[:position], counts, *values[position:])
+
+        return weigh
+
+    def takes_weights_from(self, parts: Sequence[Part]) -> bool:
+        # The function was promised its own sample's rows, not a pool of several.
+        return super().takes_weights_from(parts) and not any(part.pooled for part in parts)
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        return replace(self, args=args, one_sample=paired)
+
+
+def _weights_position(function: Callable[..., Tree], after_data: int) -> int | None:
+    """Where a parameter called ``weights`` stands, or None if it must be passed by name."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return after_data
+    if "weights" not in parameters:
+        return after_data
+    by_name = parameters["weights"].kind is inspect.Parameter.KEYWORD_ONLY
+    return None if by_name else list(parameters).index("weights")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FromMeans(OfMeans):
+    name: str
+    features: Callable[..., Tree]
+    combine: Callable[[Tree], Tree]
+    args: tuple[Any, ...] = ()
+
+    smooth = None
+    takes_powers = False
+
+    def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
+        features, xp = self._features(data), namespace(data)
+        table = as_table(features)
+        pivot = centre(table)
+        return table - pivot[None], lambda means, _: self.combine(
+            from_table(xp.asarray(pivot + means), features)
+        )
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        return replace(self, args=args)
+
+    def check(self, data: Sample) -> None:
+        """Refuse features that look across rows: they would be frozen at their sample values."""
+        engine, half = engine_for(float_type(data)), np.arange(0, row_count(data), 2)
+        if engine.traced or is_traced(data):
+            return
+        rows = engine.put(data)
+        try:
+            together, apart = engine.fetch(
+                engine.call(
+                    lambda: (
+                        take(as_table(self._features(rows)), half),
+                        as_table(self._features(take(rows, half))),
+                    )
+                )
+            )
+        except (TypeError, ValueError, IndexError):
+            return  # The first real evaluation reports it, or moves to the host.
+        scale = np.nan_to_num(np.abs(together), posinf=0).max(axis=0)
+        slack = np.sqrt(np.finfo(together.dtype).eps) * scale
+        if not np.all(np.isclose(together, apart, rtol=0, atol=slack, equal_nan=True)):
+            raise ValueError(
+                "from_means needs features that act row by row, but these change when other rows "
+                "are removed. Move anything like x.mean() into combine: for a variance, use "
+                "features (x, x**2) and combine m[1] - m[0]**2."
+            )
+
+    def _features(self, data: Sample) -> Tree:
+        features = self.features(*data, *self.args)
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(features)]
+        if not shapes or any(shape[:1] != (row_count(data),) for shape in shapes):
+            raise ValueError(
+                f"features must return {row_count(data)} rows along axis 0, not shapes {shapes}. "
+                "Return a tuple of columns, or stack them with axis=-1."
+            )
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(float_type(data)), features)
+
+
+def require_function(function: Any, name: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not a {type(function).__name__}.")
+
+
+def weighted(function: Callable[..., Tree]) -> Statistic:
+    """Mark ``function(*data, weights)`` as a statistic that takes counts for the rows.
+
+    The counts are all ones for the sample itself, and a tuple of arrays for independent samples.
+
+    >>> import jax.numpy as jnp, jaxresample as jrs
+    >>> mean = jrs.weighted(lambda x, weights: jnp.average(x, weights=weights))
+    >>> float(mean([1, 4], weights=[2, 1]))
+    2.0
+    """
+    require_function(function, "function")
+    if isinstance(function, Statistic) and function.has_weights:
+        return function
+    return Weighted(name_of(function), function)
+
+
+def from_means(features: Callable[..., Tree], combine: Callable[[Tree], Tree]) -> Statistic:
+    """Build the statistic ``combine(mean over rows of features(*data))``.
+
+    ``features`` must act row by row, and return an array or a pytree with rows along axis 0.
+
+    >>> import jax.numpy as jnp, jaxresample as jrs
+    >>> geometric_mean = jrs.from_means(jnp.log, jnp.exp)
+    >>> round(float(geometric_mean([2, 8])), 6)
+    4.0
+    """
+    require_function(features, "features")
+    require_function(combine, "combine")
+    return FromMeans("statistic", features, combine)
