@@ -1,0 +1,1 @@
+"""Models, losses and splits: what prediction error is measured on."""

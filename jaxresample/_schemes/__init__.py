@@ -1,0 +1,1 @@
+"""Schemes say how a study's design is resampled, by choosing a plan for the data."""
