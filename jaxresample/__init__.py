@@ -1,0 +1,73 @@
+"""The jackknife, the bootstrap, permutation tests and cross-validation, compiled with JAX."""
+
+from jaxresample import datasets, models, schemes, splits, stats
+from jaxresample._errors import ResampleWarning
+from jaxresample._learning.model import Model
+from jaxresample._methods.abc_interval import abc_interval
+from jaxresample._methods.bootstrap import bootstrap
+from jaxresample._methods.bootstrap_error import bootstrap_error
+from jaxresample._methods.bootstrap_test import bootstrap_test
+from jaxresample._methods.cross_validation import cross_validate
+from jaxresample._methods.ideal import ideal_bootstrap
+from jaxresample._methods.influence import (
+    infinitesimal_jackknife,
+    influence_curves,
+    positive_jackknife,
+)
+from jaxresample._methods.jackknife import jackknife
+from jaxresample._methods.model_selection import select_model
+from jaxresample._methods.parametric_test import parametric_test
+from jaxresample._methods.permutation import permutation_test
+from jaxresample._results.bootstrap import BootstrapResult
+from jaxresample._results.ideal import IdealBootstrapResult
+from jaxresample._results.influence import InfinitesimalResult, InfluenceCurves, InfluenceResult
+from jaxresample._results.intervals import Interval
+from jaxresample._results.jackknife import JackknifeResult
+from jaxresample._results.prediction import (
+    BootstrapErrorResult,
+    CrossValidationResult,
+    ModelSelectionResult,
+)
+from jaxresample._results.significance import ParametricTestResult, SignificanceResult
+from jaxresample._statistics.reading import on_host
+from jaxresample._statistics.user import from_means, weighted
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BootstrapErrorResult",
+    "BootstrapResult",
+    "CrossValidationResult",
+    "IdealBootstrapResult",
+    "InfinitesimalResult",
+    "InfluenceCurves",
+    "InfluenceResult",
+    "Interval",
+    "JackknifeResult",
+    "Model",
+    "ModelSelectionResult",
+    "ParametricTestResult",
+    "ResampleWarning",
+    "SignificanceResult",
+    "abc_interval",
+    "bootstrap",
+    "bootstrap_error",
+    "bootstrap_test",
+    "cross_validate",
+    "datasets",
+    "from_means",
+    "ideal_bootstrap",
+    "infinitesimal_jackknife",
+    "influence_curves",
+    "jackknife",
+    "models",
+    "on_host",
+    "parametric_test",
+    "permutation_test",
+    "positive_jackknife",
+    "schemes",
+    "select_model",
+    "splits",
+    "stats",
+    "weighted",
+]

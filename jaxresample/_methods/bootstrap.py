@@ -1,0 +1,221 @@
+"""The bootstrap, under any scheme."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jaxresample._arrays import Array, Tree, row_count
+from jaxresample._engine import Job
+from jaxresample._inputs.arguments import flag, replicate_count
+from jaxresample._inputs.data import Data
+from jaxresample._inputs.keys import seed_from
+from jaxresample._methods.acceleration import acceleration
+from jaxresample._methods.diagnostics import warn_if_piled_up
+from jaxresample._methods.problem import Call, Problem, keys_for
+from jaxresample._methods.studentized import studentize
+from jaxresample._plans.base import Part, Plan
+from jaxresample._results.bootstrap import BootstrapResult
+from jaxresample._results.moments import Moments, Products, count_of, deviations
+from jaxresample._schemes.base import Ordinary, Scheme, Traits
+
+# Without replicates, a covariance is kept for at most this many components.
+_LARGEST_COVARIANCE = 256
+_TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
+
+
+def bootstrap(
+    statistic: Callable[..., Tree],
+    *data: Any,
+    key: Any = None,
+    n_resamples: int = 9999,
+    scheme: Scheme | Sequence[Scheme | None] | None = None,
+    keep_replicates: bool = True,
+    paired: bool | None = None,
+    args: tuple[Any, ...] = (),
+    nan_policy: str = "raise",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+) -> BootstrapResult:
+    """Estimate a statistic's distribution by resampling.
+
+    Parameters
+    ----------
+    statistic
+        A function of the data that returns a scalar, an array or a pytree.
+    *data
+        Arrays, lists, Series, DataFrames or dicts of them, with observations along axis 0.
+    key
+        Required: an int or a JAX key. Replicate i depends on the key and i alone.
+    n_resamples
+        The number of replicates, B.
+    scheme
+        One of `jaxresample.schemes`, or a tuple with one for each independent sample. The default
+        draws rows with replacement.
+    keep_replicates
+        If False, keep only moments, so that memory does not grow with B.
+    paired
+        With several data arguments: True if their rows belong together, False if they are
+        independent samples.
+    args
+        Further arguments, which the statistic receives after the data.
+    nan_policy
+        "raise", "omit" (drop the row) or "propagate".
+    batch_size
+        Replicates computed at once. It changes memory and speed, never the draws.
+    progress
+        By default a bar appears on a terminal or in a notebook after two seconds.
+    devices
+        JAX devices to spread the replicates over.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> boot = jrs.bootstrap(jrs.stats.mean, jrs.datasets.mixture(), key=0)
+    >>> round(float(boot.se), 2)
+    0.22
+    """
+    call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
+    checked, schemes = _read_design(call, scheme)
+    seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
+    keep = flag("keep_replicates", keep_replicates)
+    traits = [each._traits(row_count(sample)) for each, sample in _paired_up(schemes, checked)]
+    if len({(each.scale, each.bias_scale) for each in traits}) > 1:
+        raise ValueError(
+            "Subsamples of independent samples must be the same share of each. Pass one scheme a "
+            "sample with equal m / n, as in scheme=(Subsample(10), Subsample(20))."
+        )
+
+    problem = Problem.create(call, checked)
+    if keep:
+        problem.require_room(count, _TOO_MANY)
+    job = problem.job(lambda: _parts(problem, schemes, seed), centred=not keep)
+    run = _Run(problem, schemes, traits, seed, job, keep)
+    replicates, moments, products = run.replicate(range(count))
+    if keep and traits[0].scale == 1:
+        warn_if_piled_up(problem, replicates)
+
+    why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
+    preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
+    accelerated = None
+    if preferred == "bca":
+        try:
+            accelerated = acceleration(problem, traits)
+        except (TypeError, ValueError, IndexError) as error:
+            why_no_bca = f"it needs a jackknife, and the statistic fails on fewer rows ({error})"
+    lengths = tuple(each.block_length for each in traits if each.block_length is not None)
+    return BootstrapResult(
+        _layout=problem.layout,
+        _estimate=problem.estimate,
+        n_resamples=count,
+        _replicates=replicates,
+        _moments=moments,
+        _products=products,
+        _acceleration=accelerated,
+        _why_no_bca=why_no_bca,
+        _preferred_method=preferred,
+        _epsilon=problem.epsilon,
+        _scale=traits[0].scale,
+        _bias_scale=traits[0].bias_scale,
+        block_length=lengths[0] if len(lengths) == 1 else lengths or None,
+        _source=run,
+    )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The compiled work behind a result, kept for `extend` and studentized intervals."""
+
+    problem: Problem
+    schemes: Sequence[Scheme]
+    traits: Sequence[Traits]
+    seed: Array
+    job: Job
+    keep: bool
+
+    def replicate(self, numbers: range) -> tuple[Array, Moments, Products | None]:
+        if self.keep:
+            replicates, products = self.job.run(numbers), None
+            moments = Moments.of(deviations(replicates, self.problem.estimate))
+        else:
+            small = self.problem.layout.size <= _LARGEST_COVARIANCE
+            replicates = None
+            moments, products = self.job.reduce(
+                numbers, _with_products if small else _alone, _merge
+            )
+        self.problem.report_failures(
+            count_of(moments.failed),
+            len(numbers),
+            " If a rare class goes missing, use jrs.schemes.Stratified.",
+        )
+        return replicates, moments, products
+
+    def extended(self, result: BootstrapResult, count: int) -> BootstrapResult:
+        numbers = range(result.n_resamples, result.n_resamples + count)
+        if self.keep:
+            self.problem.require_room(numbers.stop, _TOO_MANY)
+        return result._followed_by(count, *self.replicate(numbers))
+
+    def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
+        if self.traits[0].scale != 1:
+            raise ValueError(
+                "Subsamples have no studentized interval. Use 'percentile' or 'basic'."
+            )
+        independent = all(each.independent_rows for each in self.traits)
+        return studentize(
+            self.problem, lambda both: _parts(both, self.schemes, self.seed), se, count, independent
+        )
+
+
+def _read_design(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
+    several = isinstance(scheme, tuple | list)
+    schemes = [Ordinary() if each is None else each for each in (scheme if several else [scheme])]
+    if not schemes or not all(isinstance(each, Scheme) for each in schemes):
+        raise TypeError(
+            f"scheme must be an instance from jrs.schemes, such as Normal(), not {scheme!r}."
+        )
+    spans = any(each._spans_samples for each in schemes)
+    if several:
+        data = call.read(required=("one scheme for each sample", False))
+        if len(schemes) != len(data.samples) or spans:
+            raise ValueError(
+                f"Pass one scheme for each of the {len(data.samples)} samples, or one for all. "
+                "Parametric always draws all samples at once, so pass it alone."
+            )
+    else:
+        needs = schemes[0].paired
+        required = None if needs is None else (type(scheme).__name__, needs)
+        data = call.read(required, usual=False if spans else None)
+        schemes *= 1 if spans else len(data.samples)
+    pairs = zip(_paired_up(schemes, data), data.kept, strict=False)
+    return data, [each._for_data(sample, kept) for (each, sample), kept in pairs]
+
+
+def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]]:
+    samples = [data.arguments] if schemes[0]._spans_samples else data.samples
+    return list(zip(schemes, samples, strict=True))
+
+
+def _parts(problem: Problem, schemes: Sequence[Scheme], seed: Array) -> list[Part]:
+    parts = []
+    for at, (scheme, sample) in enumerate(_paired_up(schemes, problem.on_device)):
+        plan = scheme.plan(*sample)
+        if not isinstance(plan, Plan):
+            raise TypeError(
+                f"{type(scheme).__name__}.plan must return Rows(draw), Weights(draw) or "
+                f"Simulated(draw) from jrs.schemes, not {type(plan).__name__}."
+            )
+        parts.append(problem.part(sample, plan, token=keys_for(seed, at)))
+    return parts
+
+
+def _alone(values: Array, included: Array) -> tuple[Moments, None]:
+    return Moments.of(values, included), None
+
+
+def _with_products(values: Array, included: Array) -> tuple[Moments, Products]:
+    return Moments.of(values, included), Products.of(values, included)
+
+
+def _merge(first: tuple[Moments, Any], second: tuple[Moments, Any]) -> tuple[Moments, Any]:
+    return first[0].merge(second[0]), first[1] and first[1].merge(second[1])

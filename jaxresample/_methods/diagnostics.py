@@ -1,0 +1,137 @@
+"""Warnings for the cases in which a method is known to fail."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._arrays import Array, as_table
+from jaxresample._engine.graph import trace
+from jaxresample._errors import warn
+from jaxresample._methods.problem import Problem
+from jaxresample._results.distribution import Distribution
+from jaxresample._results.moments import Moments, deviations
+
+_ORDERING_PRIMITIVES = {"sort", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
+# Leaving out one row gives a median at most 3 values, and an interquartile range 5.
+_FEW_VALUES = 6
+# A maximum ties with 63% of its replicates; the median of a small sample, on both sides, with 30%.
+_PILE = 0.3
+_TOO_COARSE = (
+    "The jackknife's replicates differ by little more than rounding error, so its se and bias are "
+    "unreliable. Subtract a typical value from the data"
+)
+_USE_X64 = ", or use float64: outside jit, or with jax_enable_x64 on."
+
+
+def warn_if_not_smooth(problem: Problem, values: Array, method: str) -> None:
+    """``values`` has one row for each row or cluster that was perturbed."""
+    statistic = problem.statistic
+    if problem.engine.traced:
+        suspect = statistic.smooth is False
+    else:
+        suspect = _varies(problem) and (
+            statistic.smooth is False
+            or (statistic.smooth is None and _looks_ordinal(problem, values))
+        )
+    remedy = "Use the bootstrap, or the delete-d jackknife with sqrt(n) < d < n."
+    flat = not problem.engine.traced and bool((values == values[:1]).all()) and _varies(problem)
+    if suspect:
+        found = "flat, and " if flat else ""
+        warn(
+            f"The {method} is {found}inconsistent for a statistic that is not smooth, such as "
+            f"{statistic.name}: its se does not improve with more data. {remedy}"
+        )
+    elif flat:
+        warn(
+            f"The {method} is flat: no single row changes {statistic.name}, so its se is zero "
+            f"although the data vary. {remedy}"
+        )
+
+
+def warn_if_rounding_dominates(problem: Problem, replicates: Array, units: int) -> None:
+    """The jackknife multiplies the rounding error of its replicates by n."""
+    engine, xp = problem.engine, jnp if problem.engine.traced else np
+    spread = Moments.of(deviations(replicates, problem.estimate)).spread(0)
+    resolution = 4 * math.sqrt(units) * problem.epsilon
+    coarse = spread < resolution * xp.abs(problem.estimate)
+    if not engine.traced:
+        if (coarse & (spread > 0)).any() and _varies(problem):
+            warn(_TOO_COARSE + ".")
+    elif problem.on_device.dtype == np.float32 and problem.statistic.smooth is not False:
+        # A difference of large values hides its rounding, so the data are checked too.
+        tables = [as_table(lax.stop_gradient(sample)) for sample in problem.on_device.samples]
+        spreads = jnp.concatenate([(table - table[:1]).std(axis=0) for table in tables])
+        sizes = jnp.concatenate([jnp.abs(table).mean(axis=0) for table in tables])
+        hidden = (spreads > 0) & (spreads < resolution * units * sizes)
+        _warn_when_run((coarse.any() & (spreads > 0).any()) | hidden.any(), engine.placement.on_cpu)
+
+
+def warn_if_piled_up(problem: Problem, replicates: Array) -> None:
+    if problem.engine.traced:
+        return
+    # The first replicates show a pile as well as all of them would.
+    below, tied = Distribution.of(replicates[:2000]).shares_around(
+        problem.estimate, problem.epsilon
+    )
+    one_sided = np.minimum(below, 1 - below - tied) < 1e-9
+    piled = (tied >= _PILE) & (tied < 1) & one_sided
+    if len(replicates) >= 50 and piled.any():
+        warn(
+            f"Replicates pile up on the estimate: {tied[piled].max():.0%} equal it, and the rest "
+            "lie on one side. The bootstrap fails for an extreme, such as a maximum. Use a "
+            "parametric scheme, jrs.schemes.Parametric(sample), or Subsample(m, rate=1)."
+        )
+
+
+def _varies(problem: Problem) -> bool:
+    return any(bool((leaf != leaf[:1]).any()) for leaf in jax.tree.leaves(problem.data.arguments))
+
+
+def _looks_ordinal(problem: Problem, values: np.ndarray) -> bool:
+    """Whether many distinct rows give few distinct values, and the statistic orders its data."""
+    few = min(_FEW_VALUES * len(problem.data.samples), (len(values) + 1) // 2)
+    counts = [len(np.unique(column)) for column in values[:: len(values) // 4096 + 1].T]
+    fewest = min((count for count in counts if count > 1), default=1)
+    if fewest > few:
+        return False
+    rows = sum(len(np.unique(as_table(sample), axis=0)) for sample in problem.data.samples)
+    if problem.statistic.finish:
+        # There is no graph to read. Counting rows above a threshold also gives two values, but
+        # unlike a median it leaves the jackknife no bias.
+        return 1 < fewest < rows / 2 and not np.allclose(
+            values.mean(axis=0), problem.estimate, 1e-12, 0
+        )
+    with problem.engine.precision():
+        graph, _, _ = trace(lambda: problem.statistic.evaluate(problem.on_device.arguments))
+    return fewest < rows and bool(graph.primitive_names() & _ORDERING_PRIMITIVES)
+
+
+def _warn_when_run(coarse: Array, on_cpu: bool) -> None:
+    if not on_cpu:
+        # A callback would stall the device on every run.
+        warn(
+            "A traced float32 jackknife may lose its se and bias to rounding. Centre the data"
+            + _USE_X64
+        )
+        return
+    lax.platform_dependent(coarse, cpu=_report_if_any, default=lambda coarse: coarse)
+
+
+@jax.custom_batching.custom_vmap
+def _report_if_any(coarse: Array) -> Array:
+    jax.debug.callback(_report, coarse)
+    return coarse
+
+
+@_report_if_any.def_vmap
+def _report_for_batch(size: int, batched: list[bool], coarse: Array) -> tuple[Array, bool]:
+    # One callback for the whole batch; JAX would otherwise compile one for each member.
+    return _report_if_any(coarse.any()), False
+
+
+def _report(coarse: Array) -> None:
+    if np.any(coarse):
+        warn(_TOO_COARSE + _USE_X64)

@@ -1,0 +1,102 @@
+"""The jackknife: leave out one row, d rows, or whole clusters."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxresample._arrays import Array, Tree, namespace
+from jaxresample._inputs.arguments import replicate_count, whole_number
+from jaxresample._inputs.keys import seed_from
+from jaxresample._methods.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
+from jaxresample._methods.problem import Call, Problem, keys_for
+from jaxresample._plans.base import Plan
+from jaxresample._plans.clusters import by_cluster
+from jaxresample._plans.counting import Count
+from jaxresample._plans.deletion import LeaveOneOut
+from jaxresample._plans.selection import subsets
+from jaxresample._results.jackknife import JackknifeResult
+from jaxresample._schemes.groups import read_clusters
+
+
+def jackknife(
+    statistic: Callable[..., Tree],
+    *data: Any,
+    d: int = 1,
+    clusters: Any = None,
+    n_resamples: int = 9999,
+    key: Any = None,
+    paired: bool | None = None,
+    args: tuple[Any, ...] = (),
+    nan_policy: str = "raise",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+) -> JackknifeResult:
+    """Estimate a statistic's standard error and bias by leaving rows out.
+
+    Parameters
+    ----------
+    statistic, *data, paired, args, nan_policy, batch_size, progress, devices
+        As for `bootstrap`. Independent samples lose rows one sample at a time.
+    d
+        How many rows each replicate leaves out. A statistic that is not smooth, such as the
+        median, needs sqrt(n) < d < n.
+    clusters
+        One label a row, to leave out whole clusters.
+    n_resamples, key
+        For d > 1: every subset is used if there are at most ``n_resamples``, and otherwise that
+        many are drawn with ``key``.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> round(float(jrs.jackknife(jrs.stats.corr, *jrs.datasets.law_school()).se), 4)
+    0.1425
+    """
+    call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
+    checked = call.read(required=None if clusters is None else ("clusters=", True))
+    remedy = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
+    labels = None if clusters is None else read_clusters(clusters, checked.kept[0], remedy)
+    units = checked.sizes if labels is None else (labels.count,)
+    d, n_resamples = whole_number("d", d), replicate_count(n_resamples)
+    if d >= min(units):
+        raise ValueError(
+            f"d must be from 1 to n - 1 = {min(units) - 1}, not {d}. Leave at least one "
+            f"{'row' if labels is None else 'cluster'} in each sample."
+        )
+    deletions = [_deletions(size, d, n_resamples, key, at) for at, size in enumerate(units)]
+    counts = tuple(count for _, count, _ in deletions)
+
+    problem = Problem.create(call, checked, widen=True)
+    problem.require_room(sum(counts), "Return fewer values from the statistic.")
+    runs = [
+        vary_one_sample(problem, at, by_cluster(plan, labels), count, **token)
+        for at, (plan, count, token) in enumerate(deletions)
+    ]
+    replicates = namespace(runs).concatenate(runs)
+    result = JackknifeResult(problem.layout, problem.estimate, replicates, d, units, counts)
+    problem.report_failures(result.n_failed, sum(counts))
+    if d == 1 and labels is None:
+        warn_if_not_smooth(problem, replicates, "jackknife")
+    warn_if_rounding_dominates(problem, replicates, max(units) // d)
+    return result
+
+
+def vary_one_sample(problem: Problem, sample: int, plan: Plan, count: int, **token: Any) -> Array:
+    """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
+    job = problem.job(lambda: problem.varying_one(sample, plan, **token))
+    return job.run(range(count), snug=True)
+
+
+def _deletions(
+    size: int, d: int, n_resamples: int, key: Any, sample: int
+) -> tuple[Plan, int, dict[str, Any]]:
+    """The plan for one sample, its number of replicates, and its token if that is a key."""
+    if d == 1:
+        return LeaveOneOut(size), size, {}
+    possible = Count.of_groupings(np.array([[size - d, d]]))
+    if count := possible.at_most(n_resamples):
+        return subsets(size, size - d, exact=True), count, {}
+    seed = seed_from(key, f"There are {possible} subsets, more than n_resamples; this draws some")
+    return subsets(size, size - d, exact=False), n_resamples, {"token": keys_for(seed, sample)}

@@ -1,0 +1,219 @@
+"""A checked statistic and its data, ready to be resampled by any plan."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import Array, Sample, is_traced, namespace
+from jaxresample._engine import Engine, Job, bits
+from jaxresample._engine.memory import require_room
+from jaxresample._errors import warn
+from jaxresample._inputs.arguments import engine_for, optional_flag
+from jaxresample._inputs.data import Data, read_data
+from jaxresample._methods.fallback import evaluate_anywhere
+from jaxresample._plans.base import Part, Plan
+from jaxresample._plans.deletion import Unchanged
+from jaxresample._results.layout import Layout
+from jaxresample._statistics.base import HOW_TO_WEIGHT, Statistic
+from jaxresample._statistics.reading import as_statistic, on_host
+
+_MOST_COLUMNS_IN_TITLE = 6
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments that every entry point shares, not yet checked."""
+
+    statistic: Any
+    data: Sequence[Any]
+    paired: bool | None
+    args: Any
+    nan_policy: str
+    batch_size: int | None
+    progress: bool | None
+    devices: Any
+
+    def read(
+        self,
+        required: tuple[str, bool] | None = None,
+        usual: bool | None = None,
+        least_rows: int = 2,
+    ) -> Data:
+        """Check the data. ``required`` is a design's name and the pairing that it implies."""
+        statistic = self.read_statistic()
+        if self.data:
+            statistic.require_arity(len(self.data))
+        paired = len(self.data) < 2 or self._pairing(statistic, required, usual)
+        return read_data(self.data, paired, self.nan_policy, least_rows=least_rows)
+
+    def read_statistic(self) -> Statistic:
+        if not isinstance(self.args, tuple):
+            raise TypeError("args must be a tuple. For one value, write args=(value,).")
+        return as_statistic(self.statistic, with_args=bool(self.args))
+
+    def _pairing(
+        self, statistic: Statistic, required: tuple[str, bool] | None, usual: bool | None
+    ) -> bool:
+        stated = optional_flag("paired", self.paired)
+        claims = [(f"paired={stated}", stated), (statistic.name, statistic.paired), required]
+        names = {claim[1]: claim[0] for claim in claims if claim and claim[1] is not None}
+        if len(names) == 2:
+            raise ValueError(
+                f"{names[True]} means that the data arguments share their rows, but {names[False]} "
+                "means that they are independent samples. Change one of them."
+            )
+        for choice in (*names, statistic.usually_paired, usual):
+            if choice is not None:
+                return choice
+        raise TypeError(
+            f"There are {len(self.data)} data arguments, so say how they relate: paired=True if "
+            "their rows belong together, or paired=False for independent samples."
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    call: Call
+    statistic: Statistic
+    data: Data
+    on_device: Data
+    engine: Engine
+    layout: Layout
+    estimate: Array
+
+    @classmethod
+    def create(cls, call: Call, data: Data, widen: bool = False) -> "Problem":
+        """Evaluate the statistic once. ``widen`` moves concrete float32 data to float64."""
+        engine = engine_for(
+            np.float64 if widen else data.dtype, call.batch_size, call.progress, call.devices
+        )
+        data = data.in_float64() if widen and not engine.traced else data
+        on_device = replace(data, arguments=engine.put(data.arguments))
+        unbound = call.read_statistic()
+        hosted = on_host(unbound).bind(call.args, data.paired) if not engine.traced else unbound
+        statistic = (
+            unbound if unbound.finish else unbound.bind(_traceable(call.args, engine), data.paired)
+        )
+        (hosted if statistic.finish else statistic).check(data.arguments)
+        value, used_host = evaluate_anywhere(
+            engine,
+            statistic.name,
+            None if statistic.finish else lambda: statistic.evaluate(on_device.arguments),
+            lambda: hosted.evaluate(data.arguments),
+            ", or wrap it in jrs.on_host to accept this",
+        )
+        layout = replace(
+            Layout.of(value),
+            title=_title(statistic.name, data.columns),
+            names=statistic.component_names(data.columns),
+            grid=statistic.grid,
+        )
+        if used_host:
+            call, statistic = replace(call, statistic=on_host(unbound)), hosted
+            value = jax.tree.map(np.asarray, value)
+        estimate = layout.flatten(value, on_device.dtype if engine.traced else np.float64)
+        if engine.traced:
+            estimate = jax.numpy.asarray(estimate)
+        return cls(call, statistic, data, on_device, engine, layout, estimate)
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.on_device.dtype).eps)
+
+    def in_float64(self) -> "Problem":
+        """The same problem at the precision that small differences need, if the host allows."""
+        if self.engine.traced or self.data.dtype == np.float64:
+            return self
+        return Problem.create(self.call, self.data, widen=True)
+
+    def part(self, sample: Sample, plan: Plan, **options: Any) -> Part:
+        return Part(sample, plan, self.engine.placement, **options)
+
+    def job(self, parts: Callable[[], Sequence[Part]], centred: bool = False) -> Job:
+        """Compile the statistic over ``parts``; if ``centred``, less the estimate."""
+        finish, dtype = self.statistic.finish, self.on_device.dtype
+
+        def flat(value: Any, dtype: Any) -> Array:
+            vector = self.layout.flatten(value, dtype)
+            return vector - self.estimate.astype(dtype) if centred else vector
+
+        def build() -> Callable[[Array], Any]:
+            route = self.statistic.route(parts())
+            return route if finish else lambda number: flat(route(number), dtype)
+
+        if finish is None:
+            return self.engine.prepare(build)
+        return self.engine.prepare(
+            build, lambda drawn: flat(jax.tree.map(np.asarray, finish(drawn)), np.float64)
+        )
+
+    def varying_one(self, varied: int, plan: Plan, **options: Any) -> list[Part]:
+        """Parts that apply ``plan`` to one sample, and leave the others as they are."""
+        return [
+            self.part(sample, plan, **options) if at == varied else self.part(sample, Unchanged())
+            for at, sample in enumerate(self.on_device.samples)
+        ]
+
+    def require_room(self, count: int, remedy: str) -> None:
+        require_room(count, self.layout.size, remedy)
+
+    def require_weights(self, method: str, derivatives: bool) -> None:
+        if not self.statistic.has_weights:
+            raise TypeError(
+                f"{method} gives rows weights, and {self.statistic.name} is a plain function. "
+                + HOW_TO_WEIGHT
+            )
+        if derivatives and self.statistic.finish:
+            raise TypeError(
+                f"{method} differentiates the statistic, so it must be written with jax.numpy. "
+                "For code that runs on the host, use jrs.positive_jackknife."
+            )
+
+    def report_failures(self, failed: Any, total: int, remedy: str = "") -> None:
+        """Warn once of replicates that are left out of the summaries."""
+        if is_traced(self.estimate, failed):
+            return
+        if not np.isfinite(self.estimate).all():
+            # With nan_policy="propagate" the caller expects this.
+            if all(namespace(x).isfinite(x).all() for x in jax.tree.leaves(self.data.arguments)):
+                warn(
+                    f"{self.statistic.name} is NaN or infinite on the sample itself, so it has no "
+                    "summaries. Look for a constant column or a division by zero."
+                )
+        elif failed:
+            warn(
+                f"{failed:,} of {total:,} replicates failed ({failed / total:.2%}): the statistic "
+                f"was not finite on them. They are left out, and counted in n_failed.{remedy}"
+            )
+
+    def report_unusable(self, values: Array, name: str) -> None:
+        """Warn of values that cannot be left out, and so make the result NaN."""
+        self.report_failures(0, 1)
+        if not is_traced(values) and (np.isfinite(self.estimate) & ~np.isfinite(values)).any():
+            warn(f"{name} are not all finite, so neither is the result. Use jrs.bootstrap.")
+
+
+def keys_for(seed: Array, sample: int) -> Callable[[Array], Array]:
+    return lambda number: bits.replicate_key(seed, number, sample)
+
+
+def _traceable(args: tuple[Any, ...], engine: Engine) -> tuple[Any, ...]:
+    """Floats and arrays become arguments of the compiled code; ints and the rest stay static."""
+
+    def put(leaf: Any) -> Any:
+        is_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
+        if is_array:
+            return engine.put(np.array(leaf, leaf.dtype.newbyteorder("=")))
+        return engine.put(leaf) if isinstance(leaf, float | np.floating) else leaf
+
+    return jax.tree.map(put, args)
+
+
+def _title(name: str, columns: Sequence[tuple[str, ...]]) -> str:
+    names = [column for argument in columns for column in argument]
+    if len(names) > _MOST_COLUMNS_IN_TITLE:
+        names[_MOST_COLUMNS_IN_TITLE:] = ["..."]
+    return f"{name}({', '.join(names)})" if names else name

@@ -1,0 +1,54 @@
+"""What permutation and bootstrap tests share."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import Sample, is_traced
+from jaxresample._errors import warn
+from jaxresample._inputs.data import Data
+from jaxresample._methods.problem import Call, Problem
+from jaxresample._methods.ties import tie_tolerance
+from jaxresample._plans.base import Part
+from jaxresample._results.significance import SignificanceResult
+
+
+def run_test(
+    method: str,
+    call: Call,
+    data: Data,
+    null: Callable[[Problem], Sequence[Part]],
+    count: int,
+    alternative: str,
+    exact: bool = False,
+) -> SignificanceResult:
+    problem = Problem.create(call, data, widen=True)
+    problem.require_room(count, "Draw a smaller n_resamples at random, with exact=False.")
+    replicates = problem.job(lambda: null(problem)).run(range(count))
+    tolerance = tie_tolerance(problem, replicates, float(np.finfo(data.dtype).eps))
+    result = SignificanceResult(
+        problem.layout, problem.estimate, replicates, tolerance, alternative, exact, method
+    )
+    # Unlike a bootstrap, a test can rank an infinite estimate.
+    if not is_traced(replicates) and np.isinf(problem.estimate).any():
+        if result.n_failed:
+            warn(f"{result.n_failed:,} of {count:,} replicates are NaN, and are left out.")
+    else:
+        problem.report_failures(result.n_failed, count)
+    return result
+
+
+def require_alike(data: Data, action: str) -> None:
+    """Refuse arguments whose rows could not stand in for one another."""
+    shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], argument) for argument in data.arguments]
+    if any(shape != shapes[0] for shape in shapes):
+        raise ValueError(
+            f"To {action}, the data arguments need the same columns, but their rows have shapes "
+            f"{shapes}. Pass the same variables for each."
+        )
+
+
+def pooled(arguments: Sample) -> Sample:
+    return (jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *arguments),)

@@ -1,0 +1,154 @@
+"""The bootstrap-t: each replicate's deviation over its own standard error."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._arrays import Array, Sample, divide, float_type, is_traced, namespace, row_count
+from jaxresample._errors import warn
+from jaxresample._methods.problem import Problem
+from jaxresample._plans.base import Part
+from jaxresample._plans.deletion import LeaveOneOut
+from jaxresample._results.intervals import total_error
+from jaxresample._results.layout import Layout
+from jaxresample._results.moments import Moments
+from jaxresample._statistics.base import Statistic, Weigher
+from jaxresample._statistics.host import OnHost
+from jaxresample._statistics.reading import as_statistic
+from jaxresample._statistics.user import require_function
+
+_INNER_ELEMENTS = 2**18
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _WithError(Statistic):
+    """A statistic stacked on its standard error, so that both see the same resample."""
+
+    name: str
+    value: Statistic
+    error: Statistic
+    layout: Layout
+    error_takes_args: bool
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "has_weights", self.value.has_weights and self.error.has_weights)
+
+    def evaluate(self, data: Sample) -> Array:
+        return self._stacked(self.value.evaluate(data), self.error.evaluate(data), data)
+
+    def weigher(self, data: Sample) -> Weigher:
+        value, error = self.value.weigher(data), self.error.weigher(data)
+        return lambda weights: self._stacked(value(weights), error(weights), data)
+
+    def takes_weights_from(self, parts: Sequence[Part]) -> bool:
+        return super().takes_weights_from(parts) and not all(p.plan.gives_data for p in parts)
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        error = self.error.bind(args if self.error_takes_args else (), paired)
+        return replace(self, value=self.value.bind(args, paired), error=error)
+
+    def _stacked(self, value: Any, error: Any, data: Sample) -> Array:
+        if Layout.of(error).shapes != self.layout.shapes:
+            raise ValueError(
+                f"se must return one standard error for each component of the statistic: shapes "
+                f"{self.layout.shapes}, not {Layout.of(error).shapes}."
+            )
+        pair = [self.layout.flatten(each, float_type(data)) for each in (value, error)]
+        return namespace(pair).stack(pair)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _JackknifeError(Statistic):
+    problem: Problem
+
+    name = "the jackknife's se"
+    has_weights = False
+
+    def evaluate(self, data: Sample) -> Any:
+        problem = replace(self.problem, on_device=replace(self.problem.data, arguments=data))
+        errors = [self._of_sample(problem, at) for at in range(len(problem.data.sizes))]
+        return problem.layout.unflatten(total_error(errors))
+
+    @staticmethod
+    def _of_sample(problem: Problem, sample: int) -> Array:
+        rows, statistic = row_count(problem.on_device.samples[sample]), problem.statistic
+        route = statistic.route(problem.varying_one(sample, LeaveOneOut(rows)))
+        linear = statistic.has_linear_jackknife(problem.on_device.arguments)
+        values = lax.map(
+            lambda row: problem.layout.flatten(route(row), problem.on_device.dtype),
+            lax.iota(np.int32, rows),
+            batch_size=rows if linear else min(rows, _INNER_ELEMENTS // rows + 1),
+        )
+        spread = Moments.of(values - jnp.nan_to_num(values[:1])).spread(0)
+        return math.sqrt(rows - 1) * spread
+
+
+def studentize(
+    problem: Problem,
+    parts: Callable[[Problem], Sequence[Part]],
+    se: Any,
+    count: int,
+    independent_rows: bool,
+) -> tuple[Array, Array]:
+    """Return the sample's standard error, and ``count`` studentized replicates."""
+    both = Problem.create(
+        replace(problem.call, statistic=_with_error(problem, se, independent_rows)), problem.data
+    )
+    estimate, error = both.layout.unflatten(both.estimate)
+    if not is_traced(both.estimate):
+        slack = math.sqrt(problem.epsilon) * (np.abs(estimate) + np.nan_to_num(np.abs(error)))
+        if (np.abs(estimate - problem.estimate) > slack).any():
+            raise ValueError("The statistic has changed since this result. Run bootstrap again.")
+        if (error < 0).any():
+            raise ValueError("se returned a negative number. It must be a standard error.")
+    replicates = both.layout.unflatten(both.job(lambda: parts(both)).run(range(count)))
+    with np.errstate(invalid="ignore"):
+        ratios = divide(replicates[:, 0] - estimate[None], replicates[:, 1])
+    if not is_traced(ratios):
+        lost = (
+            (np.isfinite(replicates[:, 0]) & ~np.isfinite(ratios) & (error > 0)).any(axis=1).sum()
+        )
+        if lost:
+            warn(
+                f"{lost:,} of {count:,} resamples have a standard error of zero or NaN, and are "
+                "left out of the studentized interval. If that is many, use another method."
+            )
+    return error, ratios
+
+
+def _with_error(problem: Problem, se: Any, independent_rows: bool) -> Statistic:
+    value = problem.call.read_statistic()
+    if se is not None:
+        require_function(se, "se")
+        error = as_statistic(se)
+    elif independent_rows and not value.finish:
+        error = _JackknifeError(problem)
+    else:
+        raise ValueError(
+            "With this scheme or statistic, the studentized interval needs the standard error as "
+            "a function of the data: ci(method='studentized', se=lambda x: ...)."
+        )
+    takes_args = se is not None and _accepts(se, len(problem.call.data) + len(problem.call.args))
+    inner = [each.inner if isinstance(each, OnHost) else each for each in (value, error)]
+    both = _WithError(f"{value.name} and its se", inner[0], inner[1], problem.layout, takes_args)
+    return OnHost(both) if value.finish or error.finish else both
+
+
+def _accepts(function: Any, count: int) -> bool:
+    """Whether ``function`` has room for the statistic's args after the data."""
+    while isinstance(function, Statistic):
+        function = getattr(function, "inner", None) or getattr(function, "function", None)
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+    if any(each.kind is each.VAR_POSITIONAL for each in parameters.values()):
+        return True
+    required = [name for name, each in parameters.items() if each.default is each.empty]
+    return len(set(required) - {"weights"}) >= count

@@ -1,0 +1,81 @@
+"""A checked model, data and loss, ready to be refitted on any rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import Array, Tree, namespace
+from jaxresample._engine import Engine, Job
+from jaxresample._inputs.data import Data, read_data
+from jaxresample._learning.losses import Loss
+from jaxresample._learning.model import Model
+from jaxresample._methods.fallback import evaluate_anywhere
+
+
+def read_examples(x: Any, y: Any, nan_policy: str) -> Data:
+    data = read_data((x, y), True, nan_policy, names=("x", "y"))
+    if isinstance(data.arguments[1], dict):
+        raise TypeError("y must be one array. Stack several responses as its columns.")
+    return data
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Model
+    x: Tree
+    y: Array
+    """With ``x``: on the device, or NumPy arrays if the model runs on the host."""
+    loss_for: Callable[[Array], Loss]
+    engine: Engine
+    on_host: bool
+    fitted: Array
+    """The predictions of the fit to all rows."""
+    apparent_error: Array
+
+    @classmethod
+    def create(
+        cls, model: Model, data: Data, loss_for: Callable[[Array], Loss], engine: Engine
+    ) -> "Task":
+        model._check(*data.arguments)
+        on_device = engine.put(data.arguments)
+
+        def fit_all(x: Tree, y: Array) -> tuple[Array, Array]:
+            fitted = predict(model, model.fit(x, y), x, y)
+            return fitted, loss_for(y)(y, fitted)
+
+        (fitted, losses), on_host = evaluate_anywhere(
+            engine,
+            "the model" if model._on_host else "the model or the loss",
+            None if model._on_host else lambda: fit_all(*on_device),
+            lambda: fit_all(*jax.tree.map(np.array, data.arguments)),
+            "",
+        )
+        x, y = data.arguments if on_host else on_device
+        error = losses.mean() if engine.traced else np.mean(losses, dtype=np.float64)
+        return cls(model, x, y, loss_for, engine, on_host, fitted, error)
+
+    def job(self, draw: Callable[[Array], Tree], work: Callable[[Loss, Tree], Tree]) -> Job:
+        """Apply ``work`` to the loss and each draw, on the host if the model must run there."""
+        if self.on_host:
+            loss = self.loss_for(self.y)
+            return self.engine.prepare(lambda: draw, lambda drawn: work(loss, drawn))
+
+        def build() -> Callable[[Array], Tree]:
+            loss = self.loss_for(self.y)
+            return lambda number: work(loss, draw(number))
+
+        return self.engine.prepare(build)
+
+
+def predict(model: Model, params: Tree, x: Tree, y: Array) -> Array:
+    """Predictions for the rows of ``x``, as the same kind of array as ``y``."""
+    prediction = namespace(y).asarray(model.predict(params, x))
+    if prediction.shape[:1] != y.shape[:1]:
+        raise ValueError(
+            f"predict returned shape {prediction.shape} for y of shape {y.shape}. Return one "
+            "prediction a row, as with jnp.full(len(x), value)."
+        )
+    return prediction.astype(y.dtype)

@@ -1,0 +1,1 @@
+"""Results hold replicates and summarise them, with NumPy on the host or JAX under a trace."""

@@ -1,0 +1,104 @@
+"""What all results share: immutability, pytrees, printing and ``to_dict``."""
+
+import dataclasses
+from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import Array, Tree, is_traced
+from jaxresample._results.layout import Layout
+from jaxresample._results.storage import Stored, fields_of
+from jaxresample._results.table import Table
+
+_T = TypeVar("_T")
+
+STATIC = {"static": True}
+LIVE = {"live": True}
+"""Marks a field that holds compiled work, which pickling and flattening leave behind."""
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[_T]) -> type[_T]:
+    """Make a frozen dataclass, registered with JAX."""
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+
+    def marked(mark: dict[str, bool]) -> list[str]:
+        return [field.name for field in fields_of(cls) if field.metadata == mark]
+
+    return jax.tree_util.register_dataclass(cls, marked({}), marked(STATIC), marked(LIVE))
+
+
+class Result(Stored):
+    _reported: ClassVar[tuple[str, ...]]
+    """The attributes that `to_dict` gives."""
+
+    def __post_init__(self) -> None:
+        for field in fields_of(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                view = value.view()
+                view.flags.writeable = False
+                object.__setattr__(self, field.name, view)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summaries, as plain Python numbers and lists."""
+        return {name: plain(getattr(self, name)) for name in self._reported}
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _is_single(self) -> bool:
+        """Whether this is one concrete result, not a trace or a batch from ``vmap``."""
+        raise NotImplementedError
+
+    def _require_single(self) -> None:
+        if not self._is_single():
+            raise ValueError(
+                "This result is traced, or a batch from vmap. Return it from the transformation, "
+                "and pick one with jax.tree.map(lambda x: x[0], result)."
+            )
+
+    def __repr__(self) -> str:
+        if not self._is_single():
+            return f"<{type(self).__name__}, traced or batched>"
+        return self._table().text()
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self._is_single() else None
+
+
+@pytree
+class StatisticResult(Result):
+    """A result about a statistic, whose components lie along the last axis of every field."""
+
+    _layout: Layout = dataclasses.field(metadata=STATIC)
+    _estimate: Array
+
+    @property
+    def estimate(self) -> Tree:
+        """The statistic on the sample."""
+        return self._layout.unflatten(self._estimate)
+
+    def _is_single(self) -> bool:
+        return has_rank(self._estimate, 1)
+
+    def _tabulate(self, method: str, columns: dict[str, Array], *notes: str) -> Table:
+        title = f"{method} of {self._layout.title}"
+        return Table(title, self._layout.labels(), {"estimate": self._estimate, **columns}, notes)
+
+
+def has_rank(value: Any, rank: int) -> bool:
+    concrete = isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)
+    return concrete and value.ndim == rank
+
+
+def plain(tree: Tree) -> Tree:
+    def unwrap(leaf: Any) -> Any:
+        return leaf.tolist() if hasattr(leaf, "tolist") and not is_traced(leaf) else leaf
+
+    return (
+        {key: plain(value) for key, value in tree.items()}
+        if isinstance(tree, dict)
+        else jax.tree.map(unwrap, tree)
+    )

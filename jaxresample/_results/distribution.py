@@ -1,0 +1,64 @@
+"""Quantiles of replicates, and the bias corrections of BC and BCa (Efron, 1987)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from jaxresample._arrays import Array, divide, namespace
+
+# A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
+_TIE_SPREAD = 1e-7
+_TIE_ULPS = 2
+
+
+def special_functions(*values: Array) -> Any:
+    return scipy.special if namespace(values) is np else jax.scipy.special
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Each component's successful replicates, sorted along the last axis."""
+
+    ordered: Array
+    count: Array
+
+    @classmethod
+    def of(cls, replicates: Array) -> "Distribution":
+        xp = namespace(replicates)
+        finite = xp.isfinite(replicates)
+        return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
+
+    def quantile(self, level: Array) -> Array:
+        """Interpolate linearly, at one level or at one for each component."""
+        xp = namespace(self.ordered)
+        last = xp.maximum(self.count - 1, 0)
+        position = (level * last).astype(self.ordered.dtype)
+        below = xp.clip(xp.floor(xp.nan_to_num(position)).astype(last.dtype), 0, last)
+        low, high = (
+            xp.where(self.count > 0, xp.take_along_axis(self.ordered, at[..., None], -1)[..., 0], 0)
+            for at in (below, xp.minimum(below + 1, last))
+        )
+        return xp.where(self.count > 0, low + (position - below) * (high - low), np.nan)
+
+    @np.errstate(invalid="ignore")
+    def shares_around(self, estimate: Array, epsilon: float) -> tuple[Array, Array]:
+        """The shares of replicates below the estimate, and tied with it."""
+        xp = namespace(self.ordered)
+        spread = max(_TIE_SPREAD, 64 * epsilon) * (self.quantile(0.75) - self.quantile(0.25))
+        slack = (spread + _TIE_ULPS * epsilon * xp.abs(estimate))[..., None]
+        gaps = self.ordered - estimate[..., None]
+        below, tied = (gaps < -slack).sum(axis=-1), (xp.abs(gaps) <= slack).sum(axis=-1)
+        return divide(below, self.count), divide(tied, self.count)
+
+
+def corrected_level(level: float, share_below: Array, acceleration: Array, count: Array) -> Array:
+    """The quantile level at which BCa finds the bound with confidence ``level``."""
+    xp, special = namespace(share_below), special_functions(share_below)
+    least = 0.5 / xp.maximum(count, 1)
+    bias = special.ndtri(xp.clip(share_below, least, 1 - least))
+    score = bias + float(scipy.special.ndtri(level))
+    # Past the pole the formula would wrap round to the other tail.
+    return special.ndtr(bias + score / xp.maximum(1 - acceleration * score, 1e-3))

@@ -1,0 +1,78 @@
+"""Confidence intervals from a function that gives one bound."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxresample._arrays import Array, Tree, divide, namespace
+from jaxresample._inputs.arguments import fraction, one_of
+from jaxresample._results.layout import Layout
+
+Bound: TypeAlias = Callable[[float], Array]
+"""Maps p to the value that the parameter lies below with confidence p."""
+
+_DEGREES_GRID = 1025
+
+
+class Interval(NamedTuple):
+    """The ends of a confidence interval, each shaped like the statistic."""
+
+    low: Tree
+    high: Tree
+
+
+class Tails(NamedTuple):
+    """The confidence at each end of an interval; None where it is open."""
+
+    low: float | None
+    high: float | None
+
+    @classmethod
+    def read(cls, level: float = 0.95, alternative: str = "two-sided") -> "Tails":
+        level = fraction("level", level)
+        known = {
+            "two-sided": cls((1 - level) / 2, (1 + level) / 2),
+            "less": cls(None, level),
+            "greater": cls(1 - level, None),
+        }
+        return known[one_of("alternative", alternative, known)]
+
+    @property
+    def closed(self) -> list[float]:
+        return [end for end in self if end is not None]
+
+    def ends(self, bound: Bound) -> tuple[Array, Array]:
+        ends = [bound(end) for end in self.closed]
+        infinite = namespace(ends).full_like(ends[0], np.inf)
+        return -infinite if self.low is None else ends[0], infinite if self.high is None else ends[
+            -1
+        ]
+
+    def interval(self, bound: Bound, layout: Layout) -> Interval:
+        return Interval(*map(layout.unflatten, self.ends(bound)))
+
+
+def ends_columns(bound: Bound) -> dict[str, Array]:
+    """The 95% interval, for a table."""
+    return dict(zip(("95% low", "95% high"), Tails.read().ends(bound), strict=True))
+
+
+def total_error(errors: Sequence[Array]) -> Array:
+    """The standard error of a sum of independent terms."""
+    xp = namespace(errors)
+    return errors[0] if len(errors) == 1 else xp.hypot(errors[0], total_error(errors[1:]))
+
+
+def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]) -> Bound:
+    """Student's t bounds from each sample's standard error, with Welch's degrees of freedom."""
+    xp, total = namespace(errors), total_error(errors)
+    if len(errors) == 1:
+        return lambda p: centre + float(stdtrit(degrees[0], p)) * total
+    inverse = sum(divide(se, total, 0) ** 4 / df for se, df in zip(errors, degrees, strict=True))
+    # JAX has no t quantile. It is nearly linear in 1 / df, so a table serves host and trace alike.
+    grid = np.linspace(1 / sum(degrees), 1 / min(degrees), _DEGREES_GRID)
+    return lambda p: (
+        centre + xp.interp(inverse, grid, stdtrit(1 / grid, p)).astype(total.dtype) * total
+    )

@@ -1,0 +1,83 @@
+"""Maps a statistic's value, of any structure, to one flat vector and back."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import Array, Tree, namespace, split_last_axis
+from jaxresample._results.storage import Stored
+
+
+@dataclass(frozen=True)
+class Layout(Stored):
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    title: str = "statistic"
+    names: tuple[str, ...] = ()
+    grid: tuple[float, ...] | None = None
+
+    @classmethod
+    def of(cls, value: Tree) -> "Layout":
+        leaves, structure = jax.tree.flatten(value)
+        for leaf in leaves:
+            dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
+            if dtype.kind not in "biuf" and not jax.dtypes.issubdtype(dtype, np.floating):
+                raise TypeError(
+                    f"The statistic must return real numbers, not {type(leaf).__name__} "
+                    f"({dtype}). Return an array, or a tuple or dict of arrays."
+                )
+        layout = cls(structure, tuple(map(np.shape, leaves)))
+        if layout.size == 0:
+            raise TypeError("The statistic returned no numbers. Does it lack a return statement?")
+        return layout
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, value: Tree, dtype: Any) -> Array:
+        leaves, structure = jax.tree.flatten(value)
+        shapes = tuple(map(np.shape, leaves))
+        if (structure, shapes) != (self.structure, self.shapes):
+            raise ValueError(
+                f"The statistic gave shapes {self.shapes} on the sample and {shapes} on a "
+                "resample. Return the same structure whatever the rows."
+            )
+        xp = namespace(leaves)
+        pieces = [xp.asarray(leaf).astype(dtype).reshape(-1) for leaf in leaves]
+        return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces)
+
+    def unflatten(self, flat: Array) -> Tree:
+        """Restore the structure, keeping any leading axes."""
+        return self.structure.unflatten([x[()] for x in split_last_axis(flat, self.shapes)])
+
+    def unflatten_matrix(self, matrix: Array) -> Array:
+        """Shape s + s for a statistic of shape s; for a pytree, the flat matrix."""
+        if not jax.tree_util.treedef_is_leaf(self.structure):
+            return matrix
+        return matrix.reshape(matrix.shape[:-2] + 2 * self.shapes[0])[()]
+
+    def labels(self) -> list[str]:
+        """A name for each component."""
+        if len(self.names) == self.size and jax.tree_util.treedef_is_leaf(self.structure):
+            return list(self.names)
+        paths = [path for path, _ in jax.tree.leaves_with_path(self._skeleton())]
+        return [
+            jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(at)) if at else "")
+            for path, shape in zip(paths, self.shapes, strict=True)
+            for at in np.ndindex(shape)
+        ]
+
+    def _skeleton(self) -> Tree:
+        return self.structure.unflatten([0] * len(self.shapes))
+
+    def _state(self) -> dict[str, Any]:
+        # JAX's own pickle of a tree structure is not stable across its releases.
+        return {**super()._state(), "structure": self._skeleton()}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Layout":
+        return cls(**{**state, "structure": jax.tree.structure(state["structure"])})

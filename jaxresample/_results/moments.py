@@ -1,0 +1,139 @@
+"""Moments of replicates that skip failures and merge stably (Pébay, 2008).
+
+Replicates lie along the second axis from the end, and components along the last.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxresample._arrays import Array, divide, matmul, namespace, root
+from jaxresample._results.base import pytree
+from jaxresample._results.storage import Stored
+
+_BLOCK_ELEMENTS = 2**16  # NumPy's temporaries then stay in the cache.
+
+
+@np.errstate(invalid="ignore")
+def deviations(replicates: Array, estimate: Array) -> Array:
+    """Centring on the estimate keeps sums accurate, and makes a constant's spread exactly zero."""
+    return replicates - estimate[..., None, :]
+
+
+@pytree
+class Moments(Stored):
+    """Sums of centred powers, in multiples of ``unit`` so that they never overflow."""
+
+    count: Array
+    failed: Array
+    mean: Array
+    unit: Array
+    squares: Array
+    cubes: Array
+    fourths: Array
+
+    @classmethod
+    def of(cls, values: Array, included: Array = None) -> "Moments":
+        xp = namespace(values)
+        if xp is np and included is None:
+            rows = _BLOCK_ELEMENTS // values.shape[-1] + 1
+            blocks = (values[..., at : at + rows, :] for at in range(0, values.shape[-2], rows))
+            return functools.reduce(cls.merge, (cls.of(block, np.True_) for block in blocks))
+        included = xp.asarray(True if included is None else included)
+        finite = xp.isfinite(values)
+        usable = finite & xp.broadcast_to(included[..., None], values.shape)
+        count = usable.sum(axis=-2).astype(values.dtype)
+        values = xp.where(usable, values, 0)
+        mean = divide(values.sum(axis=-2), count, otherwise=0)
+        centred = xp.where(usable, values - mean[..., None, :], 0)
+        unit = _power_of_two(xp.abs(centred).max(axis=-2))
+        centred = centred / xp.where(unit == 0, 1, unit)[..., None, :]
+        squares = centred * centred
+        failed = (~finite.all(axis=-1) & xp.broadcast_to(included, values.shape[:-1])).sum(axis=-1)
+        powers = (squares, squares * centred, squares * squares)
+        return cls(count, failed, mean, unit, *(power.sum(axis=-2) for power in powers))
+
+    def merge(self, other: "Moments") -> "Moments":
+        xp = namespace(self, other)
+        count = self.count + other.count
+        mine, theirs = divide(self.count, count, 0), divide(other.count, count, 0)
+        gap = other.mean - self.mean
+        unit = xp.maximum(xp.maximum(self.unit, other.unit), _power_of_two(xp.abs(gap)))
+        (a2, a3, a4), (b2, b3, b4) = self._sums_in(unit), other._sums_in(unit)
+        step, cross = divide(gap, unit, 0), count * mine * theirs
+        return Moments(
+            count,
+            self.failed + other.failed,
+            self.mean + gap * theirs,
+            unit,
+            a2 + b2 + step**2 * cross,
+            a3 + b3 + step**3 * cross * (mine - theirs) + 3 * step * (mine * b2 - theirs * a2),
+            a4
+            + b4
+            + step**4 * cross * (mine**2 - mine * theirs + theirs**2)
+            + 6 * step**2 * (mine**2 * b2 + theirs**2 * a2)
+            + 4 * step * (mine * b3 - theirs * a3),
+        )
+
+    @property
+    def average(self) -> Array:
+        return namespace(self).where(self.count > 0, self.mean, np.nan)
+
+    def spread(self, ddof: int) -> Array:
+        """The standard deviation, with divisor count - ddof."""
+        return self.unit * root(divide(self.squares, namespace(self).maximum(self.count - ddof, 0)))
+
+    def spread_error(self) -> Array:
+        """The standard error of `spread`, by the delta method."""
+        excess = divide(self.fourths, self.squares**2, otherwise=0) - divide(1, self.count)
+        return self.spread(1) * root(namespace(self).maximum(excess, 0)) / 2
+
+    def _sums_in(self, unit: Array) -> tuple[Array, Array, Array]:
+        ratio = divide(self.unit, unit, otherwise=0)
+        return self.squares * ratio**2, self.cubes * ratio**3, self.fourths * ratio**4
+
+
+@pytree
+class Products(Stored):
+    """Sums of centred products. Entry (i, j) covers the replicates where both i and j succeeded."""
+
+    count: Array
+    mean: Array
+    """Component i's mean over those replicates."""
+    sums: Array
+
+    @classmethod
+    def of(cls, values: Array, included: Array = None) -> "Products":
+        xp = namespace(values)
+        usable = (
+            xp.isfinite(values) if included is None else xp.isfinite(values) & included[:, None]
+        )
+        marks, values = usable.astype(values.dtype), xp.where(usable, values, 0)
+        pivot = divide(values.sum(axis=-2), marks.sum(axis=-2), otherwise=0)
+        centred = marks * (values - pivot[..., None, :])
+        count = matmul(marks.mT, marks)
+        mean = divide(matmul(centred.mT, marks), count, otherwise=0)
+        sums = matmul(centred.mT, centred) - count * mean * mean.mT
+        return cls(count, mean + pivot[..., None], sums)
+
+    def merge(self, other: "Products") -> "Products":
+        count, gap = self.count + other.count, other.mean - self.mean
+        theirs = divide(other.count, count, otherwise=0)
+        sums = self.sums + other.sums + gap * gap.mT * self.count * theirs
+        return Products(count, self.mean + gap * theirs, sums)
+
+    def covariance(self, ddof: int) -> Array:
+        return divide(self.sums, namespace(self).maximum(self.count - ddof, 0))
+
+
+def count_of(failed: Array) -> Any:
+    return (
+        int(failed) if isinstance(failed, np.ndarray | np.generic) and not failed.ndim else failed
+    )
+
+
+def _power_of_two(size: Array) -> Array:
+    """A power of two near ``size``, or zero. Dividing by it is exact, and it has no derivative."""
+    xp = namespace(size)
+    return xp.where(size > 0, xp.ldexp(xp.full_like(size, 0.5), xp.frexp(size)[1]), 0)

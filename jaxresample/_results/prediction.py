@@ -1,0 +1,134 @@
+"""The results of the prediction error methods."""
+
+from collections.abc import Hashable
+from dataclasses import field
+from typing import Any
+
+import numpy as np
+
+from jaxresample._arrays import Array, namespace
+from jaxresample._results import plots
+from jaxresample._results.base import STATIC, Result, has_rank, pytree
+from jaxresample._results.table import Table
+
+
+@pytree
+class CrossValidationResult(Result):
+    error: Array
+    """The mean loss over all held-out predictions."""
+    se: Array
+    """The standard error of that mean, taking rows (or groups) as independent."""
+    fold_errors: Array
+    predictions: Array
+    """Each row's held-out prediction, NaN if it had none; a leading axis counts any repeats."""
+    apparent_error: Array
+    """The mean loss on the rows that were fitted."""
+
+    _reported = ("error", "se", "apparent_error", "fold_errors")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each fold's error beside the overall and apparent errors."""
+        self._require_single()
+        return plots.fold_errors(ax, self.fold_errors, self.error, self.apparent_error)
+
+    def _is_single(self) -> bool:
+        return has_rank(self.error, 0)
+
+    def _table(self) -> Table:
+        columns = {"error": self.error, "se": self.se, "apparent": self.apparent_error}
+        return Table("Cross-validation", [""], columns, [f"{len(self.fold_errors):,} fold(s)"])
+
+
+@pytree
+class BootstrapErrorResult(Result):
+    """Bootstrap estimates of prediction error (Efron and Tibshirani, 1997)."""
+
+    apparent: Array
+    """The mean loss on the rows that were fitted."""
+    naive: Array
+    """Fit on a resample, test on the sample."""
+    optimism: Array
+    """`naive` less the error on the resample itself."""
+    out_of_bag: Array
+    """The mean over rows of their loss under the fits that never saw them."""
+    no_information: Array
+    """The mean loss when predictions are paired with responses at random."""
+    n_failed: Any
+    n_resamples: int = field(metadata=STATIC)
+
+    _estimates = ("apparent", "naive", "corrected", "out_of_bag", "e632", "e632_plus")
+    _reported = (*_estimates, "optimism", "no_information", "n_resamples", "n_failed")
+
+    @property
+    def corrected(self) -> Array:
+        return self.apparent + self.optimism
+
+    @property
+    def e632(self) -> Array:
+        return 0.368 * self.apparent + 0.632 * self.out_of_bag
+
+    @property
+    def e632_plus(self) -> Array:
+        """`e632`, moved towards `out_of_bag` as far as the model overfits."""
+        xp = namespace(self.apparent)
+        excess = xp.minimum(self.out_of_bag, self.no_information) - self.apparent
+        room = xp.where(excess > 0, self.no_information - self.apparent, 1)
+        overfit = xp.where(excess > 0, excess / room, 0)
+        return self.e632 + excess * 0.368 * 0.632 * overfit / (1 - 0.368 * overfit)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the estimates side by side."""
+        self._require_single()
+        values = [getattr(self, name) for name in self._estimates]
+        return plots.errors_by_name(ax, self._estimates, values, "Bootstrap prediction error")
+
+    def _is_single(self) -> bool:
+        return has_rank(self.apparent, 0)
+
+    def _table(self) -> Table:
+        values = np.array([getattr(self, name) for name in self._estimates])
+        note = f"{self.n_resamples:,} resamples; optimism {float(self.optimism):.4g}"
+        return Table("Bootstrap prediction error", self._estimates, {"error": values}, [note])
+
+
+@pytree
+class ModelSelectionResult(Result):
+    _errors: Array
+    _standard_errors: Array
+    _names: tuple[Hashable, ...] = field(metadata=STATIC)
+    _criterion: str = field(metadata=STATIC)
+
+    _reported = ("best", "errors")
+
+    @property
+    def errors(self) -> dict[Any, Array]:
+        """Each candidate's estimated prediction error."""
+        return {name: self._errors[..., at][()] for at, name in enumerate(self._names)}
+
+    @property
+    def best(self) -> Any:
+        """The key of the candidate with the least error; the first, if several tie."""
+        self._require_single()
+        if np.isnan(self._errors).all():
+            raise ValueError("Every candidate's error is NaN. Check the data and the models.")
+        return self._names[np.nanargmin(np.asarray(self._errors))]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw prediction error by model."""
+        title = f"Prediction error by {self._criterion}"
+        best = self._names.index(self.best)
+        return plots.errors_by_name(
+            ax, self._names, self._errors, title, self._standard_errors, best
+        )
+
+    def _is_single(self) -> bool:
+        return has_rank(self._errors, 1)
+
+    def _table(self) -> Table:
+        columns = {"error": self._errors}
+        if self._standard_errors is not None:
+            columns["se"] = self._standard_errors
+        notes = [] if np.isnan(self._errors).all() else [f"best: {self.best}"]
+        return Table(
+            f"Model selection by {self._criterion}", list(map(str, self._names)), columns, notes
+        )

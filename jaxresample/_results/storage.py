@@ -1,0 +1,50 @@
+"""The pickle format of results: a version, a type name and a dict of plain fields.
+
+Pickles name this module and `restore`, so neither may move. A change to any stored field needs a
+new version, and a migration in `restore`.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+FORMAT = 1
+
+_TYPES: dict[str, type["Stored"]] = {}
+
+
+class Stored:
+    """A dataclass that pickles in the versioned format."""
+
+    def __init_subclass__(cls) -> None:
+        _TYPES.setdefault(cls.__name__, cls)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (FORMAT, type(self).__name__, self._state())
+
+    def _state(self) -> dict[str, Any]:
+        names = [field.name for field in fields_of(self) if not field.metadata.get("live")]
+        return {name: _on_host(getattr(self, name)) for name in names}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return cls(**state)
+
+
+def fields_of(dataclass: Any) -> tuple[dataclasses.Field, ...]:
+    return dataclasses.fields(dataclass)
+
+
+def restore(version: int, name: str, state: dict[str, Any]) -> Any:
+    if version > FORMAT:
+        raise ValueError(
+            f"This result was stored in format {version}, and this release reads up to {FORMAT}. "
+            "Upgrade jaxresample."
+        )
+    return _TYPES[name]._from_state(state)
+
+
+def _on_host(value: Any) -> Any:
+    return np.asarray(value)[()] if isinstance(value, jax.Array) else value

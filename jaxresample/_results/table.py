@@ -1,0 +1,58 @@
+"""A short table, as text or HTML."""
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxresample._arrays import Array
+
+_MOST_ROWS = 12
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    labels: Sequence[str]
+    columns: Mapping[str, Array]
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        header, *rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+
+        def line(cells: list[str]) -> str:
+            padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+            return "  ".join([cells[0].ljust(widths[0]), *padded[1:]])
+
+        return "\n".join([self.title, line(header), *map(line, rows), *self.notes])
+
+    def html(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        header, *rows = self._cells()
+        return (
+            f"<table><caption>{html.escape(self.title)}</caption>"
+            f"<thead>{line(header, 'th')}</thead>"
+            f"<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+            + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        )
+
+    def _cells(self) -> list[list[str]]:
+        shown = min(len(self.labels), _MOST_ROWS)
+        values = np.stack([np.reshape(column, -1)[:shown] for column in self.columns.values()], 1)
+        rows = [[label, *_formatted(row)] for label, row in zip(self.labels, values, strict=False)]
+        if shown < len(self.labels):
+            rows.append([f"({len(self.labels) - shown} more)", *["..."] * len(self.columns)])
+        return [["", *self.columns], *rows]
+
+
+def _formatted(row: np.ndarray) -> list[str]:
+    """Four significant digits, or as many as it takes to tell large neighbours apart."""
+    for digits in range(4, 16):
+        distinct = {f"{value:.{digits}g}" for value in row if abs(value) >= 1000}
+        if len(distinct) == len({f"{value:.15g}" for value in row if abs(value) >= 1000}):
+            break
+    return [f"{value:.{digits + 2 if abs(value) >= 1000 else 4}g}" for value in row]
