@@ -66,11 +66,12 @@ class Engine:
         """Copy device arrays to the host, unless the call is traced."""
         return tree if self.traced else jax.tree.map(np.array, tree)
 
-    def call(self, function: Callable[[], Tree]) -> Tree:
+    def call(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
         """Run ``function`` once, compiled, leaving its result on the device."""
         with self.precision():
-            graph, constants, shapes = trace(function)
-            outputs = Program(graph, self.placement).call(constants)
+            graph, constants, shapes = trace(function, *arguments)
+            values = [*constants, *jax.tree.leaves(arguments)]
+            outputs = Program(graph, self.placement).call(values)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     def prepare(

@@ -161,7 +161,7 @@ class Job:
             state, cursor = None, cursor_for(span)
             for stretch in _cut(span, size if placement.on_cpu else size * ahead):
                 pieces, launched = list(_cut(stretch, size)), []
-                with jax.enable_x64(True):
+                with jax.enable_x64(True), jax.disable_jit(False):
                     for _ in pieces:
                         cursor, values = step(constants, cursor)
                         launched.append(values)

@@ -105,7 +105,9 @@ class Program:
         constants = _placed(constants, self.placement.local)
         if not self.graph.equations:
             return self.evaluate(constants)
-        return self.compiled("call", self.evaluate, self.placement.local, constants)(constants)
+        compiled = self.compiled("call", self.evaluate, self.placement.local, constants)
+        with jax.disable_jit(False):
+            return compiled(constants)
 
     def jitted(self, purpose: Hashable, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """``function``, which must depend on this program and ``purpose`` alone, under jit."""
@@ -118,7 +120,8 @@ class Program:
 
         def compile_it() -> Callable[..., Tree]:
             fresh = jax.jit(lambda *args: function(*args), out_shardings=sharding)
-            return fresh.lower(*arguments).compile()
+            with jax.disable_jit(False):
+                return fresh.lower(*arguments).compile()
 
         return cached((self.key, purpose), compile_it)
 

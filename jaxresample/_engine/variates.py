@@ -69,11 +69,13 @@ def _gamma(state: Array, shapes: np.ndarray) -> Array:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position, drawn = carry
-        score = math.sqrt(2) * lax.erf_inv(2 * uniform(position) - 1)
+        # Box-Muller: JAX cannot lower a float64 erf_inv inside a float32 caller.
+        radius = jnp.sqrt(-2 * jnp.log(uniform(position + 2)))
+        score = radius * jnp.cos(math.pi * uniform(position))
         cube = (1 + score / np.sqrt(9 * centre)) ** 3
         ceiling = score**2 / 2 + centre * (1 - cube + jnp.log(jnp.abs(cube)))
         accept = (drawn == 0) & (cube > 0) & (jnp.log(uniform(position + 1)) < ceiling)
-        return position + 2 * len(shapes), jnp.where(accept, centre * cube, drawn)
+        return position + 3 * len(shapes), jnp.where(accept, centre * cube, drawn)
 
-    start = (2 * lax.iota(np.int32, len(shapes)), jnp.zeros(len(shapes), np.float64))
+    start = (3 * lax.iota(np.int32, len(shapes)), jnp.zeros(len(shapes), np.float64))
     return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)[1]

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from jaxresample._arrays import Array, Tree, divide, root, take
 from jaxresample._methods.derivatives import curvature, influence_of, of_weights, second_derivative
@@ -63,7 +63,7 @@ def _ends(problem: Problem, shares: Array, bias: Array, levels: list[float]) -> 
 
         acceleration = (direction**3).sum() / 6
         bend = divide(take(bias, component) - second_derivative(along, dtype) / 2, se, otherwise=0)
-        scores = ndtri(2 * ndtr(acceleration) * ndtr(-bend)) + ndtri(jnp.asarray(levels, dtype))
+        scores = acceleration - bend + ndtri(jnp.asarray(levels, dtype))
         stretch = 1 - acceleration * scores
         steps = jnp.where(stretch > 0, scores / stretch**2, jnp.nan)
         return jnp.stack([along(step) for step in steps])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from jaxresample._arrays import Tree
+from jaxresample._arrays import Sample, Tree
 from jaxresample._engine import Engine
 from jaxresample._errors import warn
 
@@ -14,7 +14,8 @@ _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 def evaluate_anywhere(
     engine: Engine,
     name: str,
-    on_device: Callable[[], Tree] | None,
+    on_device: Callable[[Sample], Tree] | None,
+    data: Sample,
     on_host: Callable[[], Tree],
     remedy: str,
 ) -> tuple[Tree, bool]:
@@ -31,7 +32,8 @@ def evaluate_anywhere(
         with engine.precision():
             return on_host(), True
     try:
-        return engine.fetch(engine.call(on_device)), False
+        # As an argument the data are abstract. Captured, NumPy code could read them.
+        return engine.fetch(engine.call(on_device, data)), False
     except Exception as error:
         if engine.traced:
             raise

@@ -101,7 +101,8 @@ class Problem:
         value, used_host = evaluate_anywhere(
             engine,
             statistic.name,
-            None if statistic.finish else lambda: statistic.evaluate(on_device.arguments),
+            None if statistic.finish else statistic.evaluate,
+            on_device.arguments,
             lambda: hosted.evaluate(data.arguments),
             ", or wrap it in jrs.on_host to accept this",
         )

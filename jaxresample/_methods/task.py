@@ -49,7 +49,8 @@ class Task:
         (fitted, losses), on_host = evaluate_anywhere(
             engine,
             "the model" if model._on_host else "the model or the loss",
-            None if model._on_host else lambda: fit_all(*on_device),
+            None if model._on_host else lambda data: fit_all(*data),
+            on_device,
             lambda: fit_all(*jax.tree.map(np.array, data.arguments)),
             "",
         )

@@ -1,0 +1,104 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxresample as jrs
+from jaxresample._engine import bits, indices, variates
+from tests.helpers import LEAST_PVALUE, Z, close, drawn_rows, uniform
+
+
+def keys(count):
+    seed = np.array([0, 7], np.uint32)
+    return jax.vmap(lambda number: bits.replicate_key(seed, number))(jnp.arange(count))
+
+
+def uncorrelated(first, second):
+    assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < Z / np.sqrt(first.size)
+
+
+def test_words_are_splitmix64(x64):
+    # The published first outputs for state 0.
+    expected = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
+    assert bits.words(np.uint64(0), 4)[1:].tolist() == expected
+
+
+def test_whole_resamples_are_uniform():
+    uniform(drawn_rows(5, 100_000), 5**5)
+
+
+@pytest.mark.parametrize("bound", [3, 1000, 1024, 1025, 2**16 + 1, 3 * 2**29])
+def test_indices_are_uniform_alone_and_in_pairs(bound):
+    drawn = np.asarray(jax.vmap(lambda key: indices.indices(key, bound, 8))(keys(30_000)), np.int64)
+    assert drawn.min() >= 0
+    assert drawn.max() < bound
+    bins = next(size for size in (8, 5, 3, 1) if bound % size == 0 or bound > 2**16)
+    # At 3 * 2**29, 32 bits would favour two residues in three by half.
+    uniform(drawn.reshape(-1) % (3 if bound > 2**16 else bins), 3 if bound > 2**16 else bins)
+    for other in (1, 2, 4):
+        uniform(drawn[:, [0, other]] * bins // bound, bins**2)
+        uniform(drawn[:, [0, other]] % bins, bins**2)
+
+
+@pytest.mark.parametrize(("bound", "count"), [(7, 33), (1000, 999), (1500, 35), (70_000, 41)])
+def test_the_summing_loop_takes_the_same_rows(bound, count):
+    table = np.arange(bound, dtype=np.float32)[:, None]
+    sums = jax.vmap(lambda key: indices.sum_drawn_rows(key, table, count))(keys(50))
+    close(sums[:, 0], jax.vmap(lambda key: indices.indices(key, bound, count).sum())(keys(50)))
+
+
+def test_replicates_keys_and_samples_are_independent():
+    rows = drawn_rows(50, 4000)
+    uncorrelated(rows[1:], rows[:-1])
+    uncorrelated(rows[1:, 2:], rows[:-1, :-2])
+    uncorrelated(rows, drawn_rows(50, 4000, key=1))
+    uncorrelated(rows[1:], drawn_rows(50, 4000, key=1)[:-1])
+    x = np.arange(50)
+    both = jrs.bootstrap(lambda a, b: (a, b), x, x, paired=False, key=0, n_resamples=4000)
+    uncorrelated(*both.replicates)
+
+
+@pytest.mark.parametrize("batch_size", [1, 7, 64, 10_000])
+def test_draws_ignore_batch_size_and_count(batch_size):
+    close(drawn_rows(9, 130, batch_size=batch_size), drawn_rows(9, 1000)[:130])
+
+
+@pytest.mark.parametrize(
+    "key", [np.int64(3), jax.random.key(3), jax.random.PRNGKey(3), jnp.array(3)]
+)
+def test_every_form_of_one_key_draws_alike(key):
+    close(drawn_rows(9, 20, key=key), drawn_rows(9, 20, key=3))
+
+
+def test_distinct_keys_draw_differently():
+    distinct = [0, 1, -1, 2**32, *(jax.random.key(seed, impl="rbg") for seed in (5, 6))]
+    assert len({drawn_rows(9, 20, key=key).tobytes() for key in distinct}) == len(distinct)
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        (lambda key: variates.normal(key, (5,), np.float32), scipy.stats.norm),
+        (lambda key: variates.exponential(key, 5, np.float32), scipy.stats.expon),
+    ],
+    ids=["normal", "exponential"],
+)
+def test_continuous_variates(draw, law):
+    drawn = np.asarray(jax.vmap(draw)(keys(40_000)), np.float64).ravel()
+    assert scipy.stats.kstest(drawn, law.cdf).pvalue > LEAST_PVALUE
+
+
+def test_poisson_variates():
+    drawn = np.minimum(jax.vmap(lambda key: variates.poisson_one(key, 5))(keys(40_000)), 6).ravel()
+    chances = [*scipy.stats.poisson.pmf(range(6), 1), scipy.stats.poisson.sf(5, 1)]
+    test = scipy.stats.chisquare(np.bincount(drawn), np.multiply(chances, drawn.size))
+    assert test.pvalue > LEAST_PVALUE
+
+
+def test_order_statistics_follow_their_beta_laws():
+    ranks, size, bound = (0, 1, 20, 49), 50, 2**30
+    drawn = jax.vmap(lambda key: variates.sorted_indices(key, bound, size, ranks))(keys(100_000))
+    for rank, column in zip(ranks, np.asarray(drawn).T / bound, strict=True):
+        law = scipy.stats.beta(rank + 1, size - rank)
+        assert scipy.stats.kstest(column, law.cdf).pvalue > LEAST_PVALUE

@@ -1,0 +1,196 @@
+import gc
+import signal
+import threading
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxresample as jrs
+from jaxresample import stats
+from jaxresample._engine import cache, lanes
+from jaxresample._engine.chunks import Cost, chunk_size
+from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
+
+
+def se_of(statistic, data=MIXTURE, **options):
+    return jrs.bootstrap(statistic, data, **{"key": 0, "n_resamples": 300, **options}).se
+
+
+def test_new_data_key_count_or_lambda_compile_nothing(compiles, rng):
+    def analyse(key, count):
+        x, offset = rng.normal(size=23), rng.normal(size=1)
+        se_of(
+            lambda v, c: jax.nn.relu(v - offset).std() * c,
+            x,
+            key=key,
+            n_resamples=count,
+            args=(key / 3,),
+        )
+        jrs.jackknife(lambda v: v.var(), x)
+        jrs.permutation_test(MEAN_GAP, x[:12], x[12:], key=key, n_resamples=count)
+        jrs.cross_validate(jrs.models.ridge(key), x, x**2, key=key)
+        se_of(stats.mean, x, scheme=jrs.schemes.Blocks(), key=key)
+
+    analyse(1, 100)
+    assert compiles
+    compiles.clear()
+    analyse(2, 5000)
+    assert not compiles
+
+
+def scaled_by_global(x):
+    return GLOBAL * x.mean()
+
+
+GLOBAL = 1.0
+
+
+def test_a_changed_global_is_used(monkeypatch):
+    before = se_of(scaled_by_global)
+    monkeypatch.setitem(globals(), "GLOBAL", 3.0)
+    close(se_of(scaled_by_global), 3 * before)
+
+
+def test_an_array_changed_in_place_is_used():
+    factor = np.ones(2)
+
+    def statistic(x):
+        return (x.mean() * factor).sum()
+
+    first = jrs.bootstrap(statistic, MIXTURE, key=0, n_resamples=200)
+    factor *= 2
+    close(se_of(statistic), 2 * first.extend(100).se)
+
+
+def callback_scaled(factor):
+    def statistic(x):
+        value = x.mean().astype(np.float32)
+        return jax.pure_callback(
+            lambda v: np.float32(factor) * v, value, value, vmap_method="expand_dims"
+        )
+
+    return statistic
+
+
+CAPTURES = {
+    "nested jit": lambda c: lambda x: jax.jit(lambda v: (v * np.full(1, c)).mean())(x),
+    "scan": lambda c: lambda x: jax.lax.scan(lambda s, v: (s + c * v, None), 0 * x[0], x)[0],
+    "cond": lambda c: lambda x: jax.lax.cond(x[0] > 99, lambda: x[0], lambda: c * x.mean()),
+    "callback": callback_scaled,
+}
+
+
+@pytest.mark.parametrize("make", CAPTURES.values(), ids=CAPTURES)
+def test_values_captured_deep_inside_are_used(make):
+    close(se_of(make(2.0)), 2 * se_of(make(1.0)), rtol=1e-5)
+
+
+def test_a_changed_derivative_rule_is_used():
+    def gradient(slope):
+        identity = jax.custom_jvp(lambda v: v)
+        identity.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        return jax.grad(lambda x: se_of(lambda v: identity(v).mean(), x))(MIXTURE[:8])
+
+    close(gradient(2.0), 2 * gradient(1.0), rtol=1e-5)
+
+
+def test_the_cache_is_bounded_and_frees_programs_and_data(monkeypatch):
+    monkeypatch.setattr(cache, "CAPACITY", 8)
+    captured = jnp.ones(3)
+    se_of(lambda x, factor=captured: (x.mean() * factor).sum())
+    data = weakref.ref(captured)
+    del captured
+    gc.collect()
+    assert data() is None
+
+    def executables_after(powers):
+        for power in powers:
+            jrs.jackknife(lambda x, power=power: (x**power).mean(), MIXTURE)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    assert executables_after(range(1, 6)) >= executables_after(range(6, 16))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.int64, bool])
+def test_host_results_are_float64_and_settings_stay(dtype):
+    settings, data = dict(jax.config.values), (MIXTURE > 5).astype(dtype)
+    result = jrs.bootstrap(lambda x: 1e9 + x.mean(), data, key=0, n_resamples=300)
+    assert type(result.se) is np.float64
+    close(result.replicates - 1e9, data[drawn_rows(100, 300)].mean(axis=1), atol=2e-7)
+    assert dict(jax.config.values) == settings
+
+
+def test_float32_is_resampled_in_float32():
+    x = MIXTURE.astype(np.float32)
+    replicates = jrs.bootstrap(stats.std, x, key=0, n_resamples=300).replicates
+    assert (replicates == replicates.astype(np.float32)).all()
+    close(replicates, x[drawn_rows(100, 300)].std(axis=1), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Replicates pile up")
+def test_the_faster_sort_keeps_every_value():
+    x = np.array([3, -0.5, np.inf, -np.inf, 0, -2, 1e-300, np.nan, -np.nan])
+    result = jrs.bootstrap(jnp.sort, x, key=0, n_resamples=200, nan_policy="propagate")
+    np.testing.assert_array_equal(result.replicates, np.sort(x[drawn_rows(9, 200)]))
+
+
+def test_threads_give_the_results_of_a_sequence():
+    def work(number):
+        dtype = np.float32 if number % 2 else np.float64
+        return se_of(lambda x: (x ** (number % 3 + 1)).mean(), MIXTURE.astype(dtype), key=number)
+
+    with ThreadPoolExecutor(6) as pool:
+        assert list(pool.map(work, range(18))) == list(map(work, range(18)))
+
+
+def test_chunks_follow_the_device_and_the_statistic():
+    def gpu(gibibytes):
+        return SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
+        )
+
+    def size(device, width):
+        return chunk_size(Cost(width, 10 * width), device, count=10**8, workers=1)
+
+    cpu = jax.devices("cpu")[0]
+    assert 10**5 <= 1000 * size(cpu, 1000) <= 10**6
+    assert size(cpu, 10**7) == 1
+    assert size(gpu(64), 1000) == 8 * size(gpu(8), 1000) > 100 * size(cpu, 1000)
+    assert 8 * 10**6 * size(gpu(8), 10**6) < 2**30
+
+
+def test_progress_is_silent_in_pipes_and_under_jit(capsys, monkeypatch):
+    monkeypatch.setattr(lanes, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.delitem(lanes.sys.modules, "ipykernel", raising=False)
+    se_of(stats.mean)
+    jax.jit(lambda x: se_of(stats.mean, x, progress=True))(MIXTURE)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(lanes.sys.stderr, "isatty", lambda: True)
+    se_of(stats.mean)
+    assert "replicates" in capsys.readouterr().err
+
+
+def test_an_interrupt_stops_every_thread():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def run(count):
+        jrs.bootstrap(
+            lambda x, y: x @ y, *LAW, paired=True, key=0, n_resamples=count, keep_replicates=False
+        )
+
+    run(10**5)
+    threads, previous = threading.active_count(), signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 0.5)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(2 * 10**9)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert threading.active_count() <= threads

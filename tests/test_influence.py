@@ -1,0 +1,112 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxresample as jrs
+from jaxresample import stats
+from tests.helpers import LAW, MEAN_GAP, MICE, MIXTURE, close, to_digits
+
+
+@jrs.weighted
+def correlation(x, y, weights):
+    def average(values):
+        return weights @ values / weights.sum()
+
+    x, y = x - average(x), y - average(y)
+    return average(x * y) / jnp.sqrt(average(x * x) * average(y * y))
+
+
+both_forms = pytest.mark.parametrize("corr", [stats.corr, correlation], ids=["means", "weighted"])
+
+
+@both_forms
+def test_law_school_influence(corr):
+    result = jrs.infinitesimal_jackknife(corr, *LAW, paired=True)
+    u, v = map(scipy.stats.zscore, LAW)
+    close(result.influence, u * v - result.estimate * (u**2 + v**2) / 2)
+    to_digits(result.se, "0.124276")
+    close(result.cov, result.se**2)
+
+
+@both_forms
+def test_positive_jackknife(corr):
+    result = jrs.positive_jackknife(corr, *LAW, paired=True)
+    added = [np.corrcoef(*(np.append(x, x[row]) for x in LAW))[0, 1] for row in range(15)]
+    close(result.influence, 16 * (added - result.estimate))
+    to_digits(result.se, "0.1149")
+
+
+@both_forms
+def test_abc(corr):
+    low, high = jrs.abc_interval(corr, *LAW, paired=True)
+    to_digits(low, "0.33796")
+    to_digits(high, "0.94207")
+
+
+def test_abc_works_by_component_and_side():
+    both = jrs.abc_interval(stats.mean, np.column_stack([MIXTURE, -MIXTURE]), level=0.9)
+    close(both.low, -both.high[::-1])
+    upper = jrs.abc_interval(stats.mean, MIXTURE, alternative="less")
+    close(upper, (-np.inf, both.high[0]))
+    assert jrs.abc_interval(stats.mean, [7] * 5) == (7, 7)
+
+
+def test_bias_of_the_variance_and_the_ratio():
+    close(jrs.infinitesimal_jackknife(stats.var, MIXTURE).bias, -MIXTURE.var() / 100)
+    x, y = LAW
+    ratio, cov = x.mean() / y.mean(), np.cov(x, y, bias=True)
+    expected = (ratio * cov[1, 1] - cov[0, 1]) / (15 * y.mean() ** 2)
+    close(jrs.infinitesimal_jackknife(stats.ratio, x, y).bias, expected)
+
+
+def test_least_squares_gives_the_sandwich(line30):
+    x, y = line30
+    design = np.column_stack([np.ones(30), x])
+    scores = np.linalg.pinv(design) * (y - np.polyval(np.polyfit(x, y, 1), x))
+    close(jrs.infinitesimal_jackknife(stats.ols, x, y).cov, scores @ scores.T)
+
+
+def test_independent_samples():
+    result = jrs.infinitesimal_jackknife(MEAN_GAP, *MICE)
+    to_digits(result.se, "26.8989")
+    close(result.influence, np.r_[MICE[0] - MICE[0].mean(), MICE[1].mean() - MICE[1]])
+
+
+def test_the_se_needs_no_evaluation_for_each_row(rng):
+    x = rng.normal(size=300_000)
+    mean = jrs.weighted(lambda x, weights: jnp.average(x, weights=weights))
+    close(jrs.infinitesimal_jackknife(mean, x).se, x.std() / np.sqrt(x.size))
+
+
+@pytest.mark.parametrize("statistic", [stats.unbiased_var, stats.trimmed_mean(0.1)])
+def test_curves_pass_through_the_jackknife_and_the_estimate(statistic):
+    curves = jrs.influence_curves(statistic, MIXTURE, masses=[0, 1 / 100, 1 / 3])
+    assert curves.values.shape == (100, 3)
+    close(curves.values[:, 0], jrs.jackknife(statistic, MIXTURE).replicates)
+    close(curves.values[:, 1], curves.estimate)
+
+
+def test_curve_of_the_mean_is_a_line():
+    others = (MIXTURE.sum() - MIXTURE) / 99
+    values = jrs.influence_curves(stats.mean, MIXTURE, masses=[0.25]).values
+    close(values[:, 0], 0.25 * MIXTURE + 0.75 * others)
+
+
+@pytest.mark.parametrize("masses", [[1], [-0.1, 0.2], [np.nan], []], ids=str)
+def test_masses_out_of_range(masses):
+    with pytest.raises(ValueError, match=r"\[0, 1\)"):
+        jrs.influence_curves(stats.mean, MIXTURE, masses=masses)
+
+
+@pytest.mark.parametrize(
+    "method", [jrs.infinitesimal_jackknife, jrs.positive_jackknife, jrs.abc_interval]
+)
+def test_a_plain_function_is_shown_how_to_take_weights(method):
+    with pytest.raises(TypeError, match=r"(?s)jrs\.weighted.*jrs\.from_means"):
+        method(lambda x: x.mean(), MIXTURE)
+
+
+def test_median_warns():
+    with pytest.warns(jrs.ResampleWarning, match="not smooth"):
+        jrs.infinitesimal_jackknife(stats.median, MIXTURE)
