@@ -41,7 +41,9 @@ def test_indices_are_uniform_alone_and_in_pairs(bound):
         uniform(drawn[:, [0, other]] % bins, bins**2)
 
 
-@pytest.mark.parametrize(("bound", "count"), [(7, 33), (1000, 999), (1500, 35), (70_000, 41)])
+@pytest.mark.parametrize(
+    ("bound", "count"), [(7, 33), (1000, 999), (1500, 35), (70_000, 41), (9, 5001), (2000, 5001)]
+)
 def test_the_summing_loop_takes_the_same_rows(bound, count):
     table = np.arange(bound, dtype=np.float32)[:, None]
     sums = jax.vmap(lambda key: indices.sum_drawn_rows(key, table, count))(keys(50))

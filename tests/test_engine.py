@@ -159,9 +159,9 @@ def test_chunks_follow_the_device_and_the_statistic():
         return chunk_size(Cost(width, 10 * width), device, count=10**8, workers=1)
 
     cpu = jax.devices("cpu")[0]
-    assert 10**5 <= 1000 * size(cpu, 1000) <= 10**6
+    assert 10**5 <= 1000 * size(cpu, 1000) <= 10**7
     assert size(cpu, 10**7) == 1
-    assert size(gpu(64), 1000) == 8 * size(gpu(8), 1000) > 100 * size(cpu, 1000)
+    assert size(gpu(64), 1000) == 8 * size(gpu(8), 1000) >= 10 * size(cpu, 1000)
     assert 8 * 10**6 * size(gpu(8), 10**6) < 2**30
 
 

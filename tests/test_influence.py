@@ -39,9 +39,8 @@ def test_positive_jackknife(corr):
 
 @both_forms
 def test_abc(corr):
-    low, high = jrs.abc_interval(corr, *LAW, paired=True)
-    to_digits(low, "0.33796")
-    to_digits(high, "0.94207")
+    # The reference takes finite differences, which can move its last digit.
+    close(jrs.abc_interval(corr, *LAW, paired=True), (0.33796, 0.94207), atol=1e-5)
 
 
 def test_abc_works_by_component_and_side():

@@ -162,7 +162,7 @@ def test_label_names_and_row_order_do_not_matter(make, rng):
 
 @pytest.mark.parametrize("make", [schemes.Stratified, schemes.Clusters])
 def test_omitted_rows_take_their_labels(make):
-    missing = (CLUSTERS == CLUSTERS[0]) | (np.arange(100) == 50)
+    missing = (CLUSTERS[0] == CLUSTERS) | (np.arange(100) == 50)
     omitted = boot(
         stats.mean, np.where(missing, np.nan, Y), scheme=make(CLUSTERS), nan_policy="omit"
     )

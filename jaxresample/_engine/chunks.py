@@ -8,8 +8,12 @@ from jax.extend import core
 
 from jaxresample._engine.graph import Graph, nested_graphs
 
-# On a CPU, a chunk's widest array should stay near the cache.
-_CPU_ELEMENTS = 2**19
+# A CPU works through a chunk in slices whose widest array fits in its cache. A matrix product
+# needs longer ones to reuse its other operand, and a loop to spread the cost of each step.
+_SLICE_ELEMENTS = 2**16
+_LONG_SLICE_ELEMENTS = 2**19
+_NEED_LONG_SLICES = {"dot_general", "scan", "while"}
+_SLICES_PER_CHUNK = 32
 _CPU_LARGEST = 2**12
 # A chunk cannot be interrupted. This much work takes a CPU well under a second.
 _CPU_LONGEST = 2**30
@@ -28,6 +32,7 @@ class Cost:
 
     width: int
     work: int
+    needs_long_slices: bool = False
 
 
 def cost_of(graph: Graph) -> Cost:
@@ -39,20 +44,34 @@ def cost_of(graph: Graph) -> Cost:
             equations.append(equation)
     cost = _cost(equations)
     # Even an output that does not vary is copied for each replicate.
-    return Cost(max(cost.width, sum(map(_size, graph.outputs))), cost.work)
+    width = max(cost.width, sum(map(_size, graph.outputs)))
+    return Cost(
+        width, cost.work, bool(Graph((), equations, ()).primitive_names() & _NEED_LONG_SLICES)
+    )
+
+
+def slice_size(cost: Cost) -> int:
+    """How many replicates a CPU should vectorise over."""
+    elements = _LONG_SLICE_ELEMENTS if cost.needs_long_slices else _SLICE_ELEMENTS
+    return _power_of_two_below(elements // cost.width)
 
 
 def chunk_size(cost: Cost, device: Any, count: int, workers: int) -> int:
     """A power of two, the same for every ``count`` unless padding would waste real time."""
     if device.platform == "cpu":
-        size = min(_CPU_ELEMENTS // cost.width, _CPU_LONGEST // cost.work, _CPU_LARGEST)
+        fits = _SLICES_PER_CHUNK * _SLICE_ELEMENTS // cost.width
+        size = min(fits, _CPU_LONGEST // cost.work, _CPU_LARGEST)
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
-    size = 2 ** (max(size, 1).bit_length() - 1)
+    size = _power_of_two_below(size)
     while size > 1 and size * workers > count and size * cost.work > _CHEAP_PADDING:
         size //= 2
     return size
+
+
+def _power_of_two_below(limit: int) -> int:
+    return 2 ** (max(limit, 1).bit_length() - 1)
 
 
 def _size(variable: Any) -> int:

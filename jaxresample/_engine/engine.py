@@ -1,9 +1,9 @@
 """Where and how a call runs: precision, devices, and host or traced."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxresample._arrays import Tree
+from jaxresample._engine.cache import cached
 from jaxresample._engine.graph import trace
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
+
+_T = TypeVar("_T")
 
 
 def is_tracing() -> bool:
@@ -66,33 +69,56 @@ class Engine:
         """Copy device arrays to the host, unless the call is traced."""
         return tree if self.traced else jax.tree.map(np.array, tree)
 
-    def call(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
-        """Run ``function`` once, compiled, leaving its result on the device."""
+    def call(self, function: Callable[..., Tree], *arguments: Tree, name: Hashable = None) -> Tree:
+        """Run ``function`` once, compiled, leaving its result on the device.
+
+        A ``name`` promises that all functions with that name compute the same thing from their
+        arguments, so that even tracing can be skipped.
+        """
         with self.precision():
-            graph, constants, shapes = trace(function, *arguments)
-            values = [*constants, *jax.tree.leaves(arguments)]
-            outputs = Program(graph, self.placement).call(values)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+            return self._remembered(name, arguments, lambda: self._trace(function, arguments))(
+                arguments
+            )
 
     def prepare(
         self,
-        build: Callable[[], Callable[[Any], Tree]],
+        build: Callable[..., Callable[[Any], Tree]],
+        *arguments: Tree,
         finish: Callable[[Tree], Tree] | None = None,
+        name: Hashable = None,
     ) -> Job:
         """Run ``build`` once, and return a job for the function of a replicate number it gives.
 
         ``finish``, if given, is plain Python that the host applies to each replicate.
         """
-        traces = []
 
-        def set_up() -> Tree:
-            graph, constants, shapes = trace(build(), jax.ShapeDtypeStruct((), np.int32))
-            traces.append((graph, shapes))
-            return constants
+        def trace_both() -> tuple[Callable[[Tree], Tree], Program, Tree]:
+            replicates = []
 
-        constants = self.call(set_up)
-        graph, shapes = traces[0]
+            def set_up(*inputs: Tree) -> Tree:
+                graph, constants, shapes = trace(build(*inputs), jax.ShapeDtypeStruct((), np.int32))
+                replicates.append((Program(graph, self.placement), shapes))
+                return constants
+
+            return self._trace(set_up, arguments), *replicates[0]
+
+        with self.precision():
+            set_up, program, shapes = self._remembered(name, arguments, trace_both)
+            constants = set_up(arguments)
         if finish is not None:
             finish = self.precision()(finish)
-        program = Program(graph, self.placement)
         return Job(program, constants, shapes, finish, self.batch_size, self.progress)
+
+    def _trace(self, function: Callable[..., Tree], arguments: Tree) -> Callable[[Tree], Tree]:
+        graph, constants, shapes = trace(function, *arguments)
+        program, structure = Program(graph, self.placement), jax.tree.structure(shapes)
+        return lambda inputs: jax.tree.unflatten(
+            structure, program.call([*constants, *jax.tree.leaves(inputs)])
+        )
+
+    def _remembered(self, name: Hashable, arguments: Tree, make: Callable[[], _T]) -> _T:
+        if name is None or self.traced:
+            return make()
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return cached((name, structure, types, self.placement, self.x64), make)

@@ -14,6 +14,9 @@ from jaxresample._engine import bits
 # The chances of a pair are even to 1 part in 4,096.
 _TWO_DIGIT_BOUND = 2**10
 _ROWS_PER_STEP = 8
+# A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
+_LONG_RESAMPLE = 2**12
+_LANES_IF_LONG = 64
 
 
 def _indices_per_word(bound: int) -> int:
@@ -28,9 +31,18 @@ def indices(key: Array, bound: int, count: int) -> Array:
     if per_word == 1:
         return bits.scale_word(bits.words(bits.state_of(key), count), bound, bound)
     halves = bits.halves(key, 2 * -(-count // per_word))
+    halves = lax.platform_dependent(halves, cpu=_stored, default=lambda fused: fused)
     if per_word == 4:
         halves = (halves[None] * np.array([[1], [bound]], np.uint32)).reshape(-1)
     return bits.scale_half(halves[:count], bound)
+
+
+def _stored(values: Array) -> Array:
+    """Keep XLA from fusing the hash into a scalar gather, which repeats it for each index.
+
+    The CPU backend drops a plain barrier before it fuses, but it cannot fuse through a branch.
+    """
+    return lax.cond(lax.optimization_barrier(np.True_), lambda: values, lambda: ~values)
 
 
 @functools.partial(jax.jit, static_argnames="largest_bound")
@@ -51,19 +63,23 @@ def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
     """
     bound, state = len(table), bits.state_of(key)
     per_word = _indices_per_word(bound)
-    words_per_step = _ROWS_PER_STEP // per_word
+    lanes = _LANES_IF_LONG if count > _LONG_RESAMPLE else 1
+    words_per_step = lanes * _ROWS_PER_STEP // per_word
     # `indices` trims its surplus from the last two words, so those are left to it.
     steps = max(count // per_word - 2, 0) // words_per_step
+    lane = lax.iota(np.int32, lanes) if lanes > 1 else 0
 
     def add_rows(step: Array, total: Array) -> Array:
-        for offset in range(words_per_step):
-            word = bits.word(state, step * words_per_step + offset)
+        for offset in range(0, words_per_step, lanes):
+            word = bits.word(state, step * words_per_step + offset + lane)
             for row in _indices_of_word(word, bound):
                 total = total + take(table, row)
         return total
 
-    rest = indices(bits.skip(key, steps * words_per_step), bound, count - steps * _ROWS_PER_STEP)
-    return lax.fori_loop(0, steps, add_rows, take(table, rest).sum(axis=0))
+    sums = lax.fori_loop(0, steps, add_rows, jnp.zeros_like(take(table, lane)))
+    done = steps * words_per_step
+    rest = indices(bits.skip(key, done), bound, count - done * per_word)
+    return sums.reshape(lanes, -1).sum(axis=0) + take(table, rest).sum(axis=0)
 
 
 def _indices_of_word(word: Array, bound: int) -> list[Array]:

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
-from jaxresample._engine.chunks import chunk_size, cost_of
+from jaxresample._engine.chunks import chunk_size, slice_size
 from jaxresample._engine.lanes import cpu_lanes, run_lanes
 from jaxresample._engine.program import Program
 
@@ -90,8 +90,10 @@ class Job:
         if self.batch_size is not None:
             size = min(self.batch_size, count)
         else:
-            cost = cached((self.program.key, "cost"), lambda: cost_of(self.program.graph))
+            cost = cached((self.program.key, "cost"), lambda: self.program.cost)
             size = devices * chunk_size(cost, placement.local_device, count, devices * self._lanes)
+            if placement.traced and placement.on_cpu:
+                size = min(size, 4 * devices * slice_size(cost))  # A trace is not cut into slices.
             if snug or placement.traced:
                 size = _ceiling(count, _ceiling(count, size))
         return devices * _ceiling(size, devices)
@@ -145,20 +147,18 @@ class Job:
         def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
             return cursor.at[0].add(size), chunk(constants, cursor[0], cursor[1])
 
-        def cursor_for(span: range) -> Array:
-            return placement.broadcast([np.array([span.start, span.stop], np.int32)])[0]
-
         with jax.enable_x64(True):
             constants = placement.broadcast(self.constants)
             purpose = (size, summarise, jax.tree.structure(self.shapes))
-            step = self.program.compiled(
-                purpose, advance, placement.everywhere, constants, cursor_for(numbers)
-            )
+            cursor = jax.ShapeDtypeStruct((2,), np.int32, sharding=placement.everywhere)
+            step = self.program.compiled(purpose, advance, placement.everywhere, constants, cursor)
         chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
         ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
 
         def work(span: range) -> Iterator[tuple[int, Tree]]:
-            state, cursor = None, cursor_for(span)
+            state, cursor = None, np.array([span.start, span.stop], np.int32)
+            if placement.sharded:
+                (cursor,) = placement.broadcast([cursor])
             for stretch in _cut(span, size if placement.on_cpu else size * ahead):
                 pieces, launched = list(_cut(stretch, size)), []
                 with jax.enable_x64(True), jax.disable_jit(False):

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
+from jaxresample._engine.chunks import Cost, cost_of, slice_size
 from jaxresample._engine.fingerprint import Fingerprint, fingerprint
 from jaxresample._engine.graph import Graph
 from jaxresample._engine.rewrites import FASTER_ON_CPU, FINITE_DERIVATIVES
@@ -81,12 +84,25 @@ class Program:
             return self.graph.replay(values, FINITE_DERIVATIVES)
         return self.graph.replay(values, FASTER_ON_CPU if self.placement.on_cpu else {})
 
+    @functools.cached_property
+    def cost(self) -> Cost:
+        return cost_of(self.graph)
+
     def evaluate_many(self, constants: Sequence[Array], numbers: Array) -> list[Array]:
         """Evaluate for each replicate number, each device taking its share."""
-        mapped = jax.vmap(lambda shared, number: self.evaluate([*shared, number]), (None, 0))
+
+        def share(shared: Sequence[Array], own: Array) -> list[Array]:
+            at_once = jax.vmap(lambda number: self.evaluate([*shared, number]))
+            if not self.placement.loops_over_rows or len(own) <= slice_size(self.cost):
+                return at_once(own)
+            slices = -(-len(own) // slice_size(self.cost))
+            padded = jnp.resize(own, (slices, -(-len(own) // slices)))
+            return [lax.collapse(values, 0, 2)[: len(own)] for values in lax.map(at_once, padded)]
+
+        mapped = share
         if self.placement.sharded:
             mapped = jax.shard_map(
-                mapped,
+                share,
                 mesh=self.placement.everywhere.mesh,
                 in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
                 out_specs=PartitionSpec(_AXIS),

@@ -77,5 +77,7 @@ def _gamma(state: Array, shapes: np.ndarray) -> Array:
         accept = (drawn == 0) & (cube > 0) & (jnp.log(uniform(position + 1)) < ceiling)
         return position + 3 * len(shapes), jnp.where(accept, centre * cube, drawn)
 
-    start = (3 * lax.iota(np.int32, len(shapes)), jnp.zeros(len(shapes), np.float64))
+    # Shape one is rejected most often, and is an exponential. The rest rarely need a retry.
+    positions = 3 * lax.iota(np.int32, len(shapes))
+    start = (positions, jnp.where(shapes == 1, -jnp.log(uniform(positions)), 0))
     return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)[1]

@@ -12,7 +12,7 @@ from jaxresample._inputs.data import Data
 from jaxresample._inputs.labels import Labels, labels_for
 from jaxresample._methods.problem import Problem
 from jaxresample._methods.significance import pooled, require_alike
-from jaxresample._plans.base import Part, Plan, Simulated, TrustedRows
+from jaxresample._plans.base import Part, Plan, Simulated, TrustedRows, shared
 from jaxresample._plans.counting import Count
 from jaxresample._plans.selection import Deal, Group
 from jaxresample._plans.shuffles import flips, reorderings
@@ -32,7 +32,13 @@ class Arrangements:
     def count(self) -> Count:
         raise NotImplementedError
 
-    def parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
+    def parts(self, problem: Problem) -> list[Part]:
+        """Without a seed, a replicate's number is the rank of its arrangement."""
+        if problem.seed is None:
+            return self._parts(problem, exact=True)
+        return self._parts(problem, exact=False, token=shared(problem.keys(0)))
+
+    def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
         raise NotImplementedError
 
 
@@ -55,14 +61,14 @@ class Independent(Arrangements):
     def count(self) -> Count:
         return Count.of_groupings(self.sizes)
 
-    def parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
+    def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
         pool = pooled(problem.on_device.arguments)
         return [problem.part(pool, plan, pooled=True, **token) for plan in self._plans(exact)]
 
     def _plans(self, exact: bool) -> list[Plan]:
         spans = list(map(slice, self.groups.starts, self.groups.starts + self.groups.sizes))
         if not exact and self.groups.count > _MOST_GROUPS_TO_DEAL:
-            reorder = reorderings(self.strata, exact)
+            reorder = shared(reorderings(self.strata, exact))
             return [TrustedRows(_sliced(reorder, span)) for span in spans]
         deal = Deal(self.sizes, exact)
         if self.strata.count == 1:
@@ -93,7 +99,7 @@ class Paired(Arrangements):
     def count(self) -> Count:
         return Count.of_orders(np.full(self.rows, 2))
 
-    def parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
+    def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
         data = problem.on_device.arguments
         swapped = data[::-1] if len(data) == 2 else jax.tree.map(jnp.negative, data)
 
@@ -115,7 +121,7 @@ class Association(Arrangements):
     def count(self) -> Count:
         return Count.of_orders(self.strata.sizes)
 
-    def parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
+    def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
         data, reorder = problem.on_device.arguments, reorderings(self.strata, exact)
         plan = Simulated(lambda drawn: (*data[:-1], take(data[-1], reorder(drawn))))
         return [problem.part(data, plan, **token)]

@@ -11,7 +11,7 @@ from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
 from jaxresample._methods.acceleration import acceleration
 from jaxresample._methods.diagnostics import warn_if_piled_up
-from jaxresample._methods.problem import Call, Problem, keys_for
+from jaxresample._methods.problem import Call, Problem
 from jaxresample._methods.studentized import studentize
 from jaxresample._plans.base import Part, Plan
 from jaxresample._results.bootstrap import BootstrapResult
@@ -86,11 +86,14 @@ def bootstrap(
             "sample with equal m / n, as in scheme=(Subsample(10), Subsample(20))."
         )
 
-    problem = Problem.create(call, checked)
+    problem = Problem.create(call, checked, seed)
     if keep:
         problem.require_room(count, _TOO_MANY)
-    job = problem.job(lambda: _parts(problem, schemes, seed), centred=not keep)
-    run = _Run(problem, schemes, traits, seed, job, keep)
+    design = tuple(each._identity for each in schemes)
+    job = problem.job(
+        lambda p: _parts(p, schemes), design if all(design) else None, centred=not keep
+    )
+    run = _Run(problem, schemes, traits, job, keep)
     replicates, moments, products = run.replicate(range(count))
     if keep and traits[0].scale == 1:
         warn_if_piled_up(problem, replicates)
@@ -129,7 +132,6 @@ class _Run:
     problem: Problem
     schemes: Sequence[Scheme]
     traits: Sequence[Traits]
-    seed: Array
     job: Job
     keep: bool
 
@@ -163,7 +165,7 @@ class _Run:
             )
         independent = all(each.independent_rows for each in self.traits)
         return studentize(
-            self.problem, lambda both: _parts(both, self.schemes, self.seed), se, count, independent
+            self.problem, lambda both: _parts(both, self.schemes), se, count, independent
         )
 
 
@@ -196,7 +198,7 @@ def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]
     return list(zip(schemes, samples, strict=True))
 
 
-def _parts(problem: Problem, schemes: Sequence[Scheme], seed: Array) -> list[Part]:
+def _parts(problem: Problem, schemes: Sequence[Scheme]) -> list[Part]:
     parts = []
     for at, (scheme, sample) in enumerate(_paired_up(schemes, problem.on_device)):
         plan = scheme.plan(*sample)
@@ -205,7 +207,7 @@ def _parts(problem: Problem, schemes: Sequence[Scheme], seed: Array) -> list[Par
                 f"{type(scheme).__name__}.plan must return Rows(draw), Weights(draw) or "
                 f"Simulated(draw) from jrs.schemes, not {type(plan).__name__}."
             )
-        parts.append(problem.part(sample, plan, token=keys_for(seed, at)))
+        parts.append(problem.part(sample, plan, token=problem.keys(at)))
     return parts
 
 

@@ -8,7 +8,7 @@ import jax
 from jaxresample._arrays import Array, Tree
 from jaxresample._inputs.arguments import one_of, replicate_count
 from jaxresample._inputs.keys import seed_from
-from jaxresample._methods.problem import Call, Problem, keys_for
+from jaxresample._methods.problem import Call, Problem
 from jaxresample._methods.significance import pooled, require_alike, run_test
 from jaxresample._plans.base import Part, Simulated
 from jaxresample._plans.independent import WithReplacement
@@ -55,20 +55,18 @@ def bootstrap_test(
             )
         require_alike(checked, "share a null distribution")
     seed, count = seed_from(key, "A bootstrap test draws at random"), replicate_count(n_resamples)
-    return run_test(
-        "Bootstrap test", call, checked, lambda problem: parts(problem, seed), count, alternative
-    )
+    return run_test("Bootstrap test", call, checked, seed, parts, count, alternative)
 
 
-def _pooled(problem: Problem, seed: Array) -> list[Part]:
+def _pooled(problem: Problem) -> list[Part]:
     pool, sizes = pooled(problem.on_device.arguments), problem.data.sizes
     return [
-        problem.part(pool, WithReplacement(sum(sizes), size), token=keys_for(seed, at), pooled=True)
+        problem.part(pool, WithReplacement(sum(sizes), size), token=problem.keys(at), pooled=True)
         for at, size in enumerate(sizes)
     ]
 
 
-def _shifted(problem: Problem, seed: Array) -> list[Part]:
+def _shifted(problem: Problem) -> list[Part]:
     pool = pooled(problem.on_device.arguments)
 
     def shift(own: Array, everyone: Array) -> Array:
@@ -77,19 +75,19 @@ def _shifted(problem: Problem, seed: Array) -> list[Part]:
     samples = zip(problem.on_device.samples, problem.data.sizes, strict=True)
     return [
         problem.part(
-            jax.tree.map(shift, sample, pool), WithReplacement(size, size), token=keys_for(seed, at)
+            jax.tree.map(shift, sample, pool), WithReplacement(size, size), token=problem.keys(at)
         )
         for at, (sample, size) in enumerate(samples)
     ]
 
 
-def _simulated(simulate: Callable[..., Tree]) -> Callable[[Problem, Array], list[Part]]:
-    def parts(problem: Problem, seed: Array) -> list[Part]:
+def _simulated(simulate: Callable[..., Tree]) -> Callable[[Problem], list[Part]]:
+    def parts(problem: Problem) -> list[Part]:
         data = problem.on_device.arguments
         plan = Simulated(lambda key: simulate(key, *data))
-        return [problem.part(data, plan, token=keys_for(seed, 0))]
+        return [problem.part(data, plan, token=problem.keys(0))]
 
     return parts
 
 
-_NULLS: dict[str, Callable[[Problem, Array], list[Part]]] = {"pooled": _pooled, "shift": _shifted}
+_NULLS: dict[str, Callable[[Problem], list[Part]]] = {"pooled": _pooled, "shift": _shifted}

@@ -1,6 +1,6 @@
 """Moves code that JAX cannot trace to the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import jax
 
@@ -18,6 +18,7 @@ def evaluate_anywhere(
     data: Sample,
     on_host: Callable[[], Tree],
     remedy: str,
+    identity: Hashable = None,
 ) -> tuple[Tree, bool]:
     """Return the value, and whether it came from the host.
 
@@ -33,7 +34,7 @@ def evaluate_anywhere(
             return on_host(), True
     try:
         # As an argument the data are abstract. Captured, NumPy code could read them.
-        return engine.fetch(engine.call(on_device, data)), False
+        return engine.fetch(engine.call(on_device, data, name=identity)), False
     except Exception as error:
         if engine.traced:
             raise

@@ -47,7 +47,7 @@ def ideal_bootstrap(
         )
     problem = Problem.create(call, checked, widen=True)
     problem.require_room(count, "Use jrs.bootstrap.")
-    replicates = problem.job(lambda: _parts(problem)).run(range(count))
+    replicates = problem.job(_parts, "ideal").run(range(count))
     chances = problem.engine.prepare(lambda: _probability(problem)).run(range(count))
     result = IdealBootstrapResult(problem.layout, problem.estimate, replicates, chances)
     problem.report_failures(result.n_failed, count)

@@ -85,7 +85,8 @@ def jackknife(
 
 def vary_one_sample(problem: Problem, sample: int, plan: Plan, count: int, **token: Any) -> Array:
     """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
-    job = problem.job(lambda: problem.varying_one(sample, plan, **token))
+    design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
+    job = problem.job(lambda traced: traced.varying_one(sample, plan, **token), design)
     return job.run(range(count), snug=True)
 
 

@@ -8,7 +8,7 @@ from jaxresample._engine import MAX_REPLICATES
 from jaxresample._inputs.arguments import one_of, optional_flag, replicate_count
 from jaxresample._inputs.keys import seed_from
 from jaxresample._methods.arrangements import KINDS
-from jaxresample._methods.problem import Call, keys_for
+from jaxresample._methods.problem import Call
 from jaxresample._methods.significance import run_test
 from jaxresample._results.pvalues import ALTERNATIVES
 from jaxresample._results.significance import SignificanceResult
@@ -74,16 +74,18 @@ def permutation_test(
             f"An exact test would need {possible} arrangements, and the limit is "
             f"{MAX_REPLICATES:,}. Leave out exact=True and pass key=0 to draw some at random."
         )
-    token = {}
+    seed = None
     if everything is None:
         why = f"This test draws from {possible} arrangements at random, unless exact=True"
-        token = {"token": keys_for(seed_from(key, why), 0)}
+        seed = seed_from(key, why)
     return run_test(
         "Permutation test",
         call,
         checked,
-        lambda problem: arrangements.parts(problem, everything is not None, **token),
+        seed,
+        arrangements.parts,
         everything or count,
         alternative,
-        exact=everything is not None,
+        exact=seed is None,
+        design=(kind, seed is None) if strata is None else None,
     )

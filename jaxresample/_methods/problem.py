@@ -1,6 +1,6 @@
 """A checked statistic and its data, ready to be resampled by any plan."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,9 +83,10 @@ class Problem:
     engine: Engine
     layout: Layout
     estimate: Array
+    seed: Array
 
     @classmethod
-    def create(cls, call: Call, data: Data, widen: bool = False) -> "Problem":
+    def create(cls, call: Call, data: Data, seed: Array = None, widen: bool = False) -> "Problem":
         """Evaluate the statistic once. ``widen`` moves concrete float32 data to float64."""
         engine = engine_for(
             np.float64 if widen else data.dtype, call.batch_size, call.progress, call.devices
@@ -105,6 +106,7 @@ class Problem:
             on_device.arguments,
             lambda: hosted.evaluate(data.arguments),
             ", or wrap it in jrs.on_host to accept this",
+            statistic.identity,
         )
         layout = replace(
             Layout.of(value),
@@ -118,7 +120,7 @@ class Problem:
         estimate = layout.flatten(value, on_device.dtype if engine.traced else np.float64)
         if engine.traced:
             estimate = jax.numpy.asarray(estimate)
-        return cls(call, statistic, data, on_device, engine, layout, estimate)
+        return cls(call, statistic, data, on_device, engine, layout, estimate, seed)
 
     @property
     def epsilon(self) -> float:
@@ -128,27 +130,47 @@ class Problem:
         """The same problem at the precision that small differences need, if the host allows."""
         if self.engine.traced or self.data.dtype == np.float64:
             return self
-        return Problem.create(self.call, self.data, widen=True)
+        return Problem.create(self.call, self.data, self.seed, widen=True)
 
     def part(self, sample: Sample, plan: Plan, **options: Any) -> Part:
         return Part(sample, plan, self.engine.placement, **options)
 
-    def job(self, parts: Callable[[], Sequence[Part]], centred: bool = False) -> Job:
-        """Compile the statistic over ``parts``; if ``centred``, less the estimate."""
-        finish, dtype = self.statistic.finish, self.on_device.dtype
+    def keys(self, sample: int) -> Callable[[Array], Array]:
+        return keys_for(self.seed, sample)
 
-        def flat(value: Any, dtype: Any) -> Array:
+    def job(
+        self,
+        parts: Callable[["Problem"], Sequence[Part]],
+        design: Hashable = None,
+        centred: bool = False,
+    ) -> Job:
+        """Compile the statistic over ``parts``; if ``centred``, less the estimate.
+
+        ``design`` names the parts, if that name and the data's shapes determine them.
+        """
+        finish, identity = self.statistic.finish, self.statistic.identity
+
+        def build(arguments: Sample, seed: Array, centre: Array) -> Callable[[Array], Any]:
+            traced = replace(self, on_device=replace(self.data, arguments=arguments), seed=seed)
+            route = self.statistic.route(parts(traced))
+            return route if finish else lambda number: flat(route(number), dtype, centre)
+
+        def flat(value: Any, dtype: Any, centre: Array) -> Array:
             vector = self.layout.flatten(value, dtype)
-            return vector - self.estimate.astype(dtype) if centred else vector
+            return vector if centre is None else vector - centre.astype(dtype)
 
-        def build() -> Callable[[Array], Any]:
-            route = self.statistic.route(parts())
-            return route if finish else lambda number: flat(route(number), dtype)
+        def on_host(drawn: Any) -> Array:
+            assert finish is not None
+            return flat(jax.tree.map(np.asarray, finish(drawn)), np.float64, centre)
 
-        if finish is None:
-            return self.engine.prepare(build)
+        dtype, centre = self.on_device.dtype, self.estimate if centred else None
         return self.engine.prepare(
-            build, lambda drawn: flat(jax.tree.map(np.asarray, finish(drawn)), np.float64)
+            build,
+            self.on_device.arguments,
+            self.seed,
+            centre if centre is None else centre.astype(dtype),
+            finish=finish and on_host,
+            name=identity and design and (identity, design, self.data.paired),
         )
 
     def varying_one(self, varied: int, plan: Plan, **options: Any) -> list[Part]:

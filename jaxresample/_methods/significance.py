@@ -1,12 +1,12 @@
 """What permutation and bootstrap tests share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import Sample, is_traced
+from jaxresample._arrays import Array, Sample, is_traced
 from jaxresample._errors import warn
 from jaxresample._inputs.data import Data
 from jaxresample._methods.problem import Call, Problem
@@ -19,14 +19,16 @@ def run_test(
     method: str,
     call: Call,
     data: Data,
+    seed: Array,
     null: Callable[[Problem], Sequence[Part]],
     count: int,
     alternative: str,
     exact: bool = False,
+    design: Hashable = None,
 ) -> SignificanceResult:
-    problem = Problem.create(call, data, widen=True)
+    problem = Problem.create(call, data, seed, widen=True)
     problem.require_room(count, "Draw a smaller n_resamples at random, with exact=False.")
-    replicates = problem.job(lambda: null(problem)).run(range(count))
+    replicates = problem.job(null, design).run(range(count))
     tolerance = tie_tolerance(problem, replicates, float(np.finfo(data.dtype).eps))
     result = SignificanceResult(
         problem.layout, problem.estimate, replicates, tolerance, alternative, exact, method

@@ -98,7 +98,9 @@ def studentize(
 ) -> tuple[Array, Array]:
     """Return the sample's standard error, and ``count`` studentized replicates."""
     both = Problem.create(
-        replace(problem.call, statistic=_with_error(problem, se, independent_rows)), problem.data
+        replace(problem.call, statistic=_with_error(problem, se, independent_rows)),
+        problem.data,
+        problem.seed,
     )
     estimate, error = both.layout.unflatten(both.estimate)
     if not is_traced(both.estimate):
@@ -107,7 +109,7 @@ def studentize(
             raise ValueError("The statistic has changed since this result. Run bootstrap again.")
         if (error < 0).any():
             raise ValueError("se returned a negative number. It must be a standard error.")
-    replicates = both.layout.unflatten(both.job(lambda: parts(both)).run(range(count)))
+    replicates = both.layout.unflatten(both.job(parts).run(range(count)))
     with np.errstate(invalid="ignore"):
         ratios = divide(replicates[:, 0] - estimate[None], replicates[:, 1])
     if not is_traced(ratios):

@@ -62,7 +62,7 @@ class Task:
         """Apply ``work`` to the loss and each draw, on the host if the model must run there."""
         if self.on_host:
             loss = self.loss_for(self.y)
-            return self.engine.prepare(lambda: draw, lambda drawn: work(loss, drawn))
+            return self.engine.prepare(lambda: draw, finish=lambda drawn: work(loss, drawn))
 
         def build() -> Callable[[Array], Tree]:
             loss = self.loss_for(self.y)

@@ -15,7 +15,7 @@ from jaxresample._arrays import Array, Sample, namespace
 from jaxresample._engine import bits
 from jaxresample._engine.variates import uniform_from
 from jaxresample._methods.problem import Problem
-from jaxresample._plans.base import Simulated
+from jaxresample._plans.base import Part, Simulated
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.moments import deviations
 
@@ -27,9 +27,13 @@ _SEED = np.zeros(2, np.uint32)
 def tie_tolerance(problem: Problem, replicates: Array, resolution: float) -> Array:
     """``resolution`` is the rounding unit of the data as the caller gave them."""
     xp, rows = namespace(replicates), sum(problem.data.sizes)
-    arguments, resolution = problem.on_device.arguments, max(resolution, problem.epsilon)
-    plan = Simulated(lambda number: _probe(arguments, number, resolution))
-    values = problem.job(lambda: [problem.part(arguments, plan)]).run(range(4 * _PROBES), snug=True)
+    resolution = max(resolution, problem.epsilon)
+
+    def probes(traced: Problem) -> list[Part]:
+        data = traced.on_device.arguments
+        return [traced.part(data, Simulated(lambda number: _probe(data, number, resolution)))]
+
+    values = problem.job(probes, ("probes", resolution)).run(range(4 * _PROBES), snug=True)
     before, after = values.reshape(2, 2, _PROBES, -1)
     moves = xp.sort(xp.nan_to_num(xp.abs(after - before), posinf=0), axis=1)
     # The largest move may be a chance step across a discontinuity.

@@ -193,3 +193,15 @@ class Part:
     def totals(self, table: Array) -> Totals:
         of_token = self.plan.totals(table, self.placement)
         return lambda number: of_token(self.token(number))
+
+
+def shared(function: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """Let the parts of one replicate call ``function`` on the same token, and trace it once."""
+    last: list[Any] = []
+
+    def once(token: Any) -> Array:
+        if not last or last[0] is not token:
+            last[:] = token, function(token)
+        return last[1]
+
+    return once

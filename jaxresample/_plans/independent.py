@@ -13,8 +13,7 @@ from jaxresample._engine.variates import sorted_indices
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
 
-# Shorter resamples are not worth a loop. Longer ones would leave a chunk too few lanes.
-_LOOP_SIZES = range(32, 2**16 + 1)
+_SHORTEST_LOOP = 32
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,11 @@ class WithReplacement(RowPlan):
         return indices(token, self.population, self.size)
 
     def totals(self, table: Array, placement: Placement) -> Totals:
-        if placement.loops_over_rows and self.size in _LOOP_SIZES and table.shape[1] < WIDE_TABLE:
+        if (
+            placement.loops_over_rows
+            and self.size >= _SHORTEST_LOOP
+            and table.shape[1] < WIDE_TABLE
+        ):
             return lambda key: (sum_drawn_rows(key, table, self.size), self.size)
         return super().totals(table, placement)
 

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxresample._arrays import UNCHECKED, Array, take
 from jaxresample._engine import Placement, bits
-from jaxresample._plans.base import WIDE_TABLE, Plan, RowPlan, Totals, TrustedRows
+from jaxresample._plans.base import WIDE_TABLE, Plan, RowPlan, Totals, TrustedRows, shared
 from jaxresample._plans.counting import multinomial, place_values
 
 # On a GPU each step of a loop is a kernel launch, so a step must cover many rows.
@@ -69,18 +69,21 @@ class Deal:
             where_strata_begin(place_values(radices)),
         )
 
-    def rows(self, token: Any) -> Array:
-        """All the rows, group after group."""
-        return _dealt_rows(token, self._schedule, self.group_sizes, self.exact)
+    @functools.cached_property
+    def rows(self) -> Callable[[Any], Array]:
+        """Maps a token to all the rows, group after group."""
+        return shared(
+            lambda token: _dealt_rows(token, self._schedule, self.group_sizes, self.exact)
+        )
 
-    def sums(self, token: Any, table: Array) -> list[Array]:
-        """Each group's column sums."""
-        return _dealt_sums(token, self._schedule, table, self.exact)
+    def sums(self, token: Any, table: Array, group: int) -> Array:
+        """One group's column sums."""
+        return _dealt_sums(token, self._schedule, table, group, self.exact)
 
 
 @dataclass(frozen=True, eq=False)
 class Group(RowPlan):
-    """One group of a deal. The groups of one deal repeat its loop, which XLA runs once."""
+    """One group of a deal."""
 
     deal: Deal
     number: int
@@ -88,6 +91,8 @@ class Group(RowPlan):
     """The data row behind each row of the deal, if they differ."""
     arrangement: np.ndarray | None = None
     """The order in which to present the group's rows."""
+    alone: bool = False
+    """Whether the other groups go unused."""
 
     def rows(self, token: Any) -> Array:
         start = sum(self.deal.group_sizes[: self.number])
@@ -101,12 +106,17 @@ class Group(RowPlan):
         if placement.traced or table.shape[1] >= WIDE_TABLE:
             return super().totals(table, placement)
         table = table if self.source is None else take(table, self.source)
-        size = self.deal.group_sizes[self.number]
-        return lambda token: (self.deal.sums(token, table)[self.number], size)
+        sizes = self.deal.group_sizes
+        size, smallest = sizes[self.number], int(np.argmin(sizes))
+        if self.alone or len(sizes) > 2 or self.number == smallest:
+            return lambda token: (self.deal.sums(token, table, self.number), size)
+        # The larger of two groups is whatever the smaller leaves, so they share one loop.
+        whole = table.sum(axis=0)
+        return lambda token: (whole - self.deal.sums(token, table, smallest), size)
 
 
 def subsets(population: int, size: int, exact: bool) -> Plan:
-    return Group(Deal(np.array([[size, population - size]]), exact), 0)
+    return Group(Deal(np.array([[size, population - size]]), exact), 0, alone=True)
 
 
 def multisets(population: int) -> Plan:
@@ -128,14 +138,13 @@ def _dealt_rows(token: Any, schedule: Schedule, group_sizes: tuple[int, ...], ex
     return rows.at[slots].set(schedule.position, unique_indices=True, **UNCHECKED)
 
 
-@functools.partial(jax.jit, static_argnames="exact")
+@functools.partial(jax.jit, static_argnames=("group", "exact"))
 @bits.wide
-def _dealt_sums(token: Any, schedule: Schedule, table: Array, exact: bool) -> list[Array]:
-    def add_row(sums: list[Array], joins: list[Array], row: Array) -> tuple[list[Array], None]:
-        return [s + jnp.where(join, row, 0) for join, s in zip(joins, sums, strict=True)], None
+def _dealt_sums(token: Any, schedule: Schedule, table: Array, group: int, exact: bool) -> Array:
+    def add_row(sums: Array, joins: list[Array], row: Array) -> tuple[Array, None]:
+        return sums + jnp.where(joins[group], row, 0), None
 
-    zeros = [jnp.zeros_like(table[0])] * (len(schedule.quotas) + 1)
-    return _walk(token, schedule, exact, add_row, zeros, table)[0]
+    return _walk(token, schedule, exact, add_row, jnp.zeros_like(table[0]), table)[0]
 
 
 def _walk(

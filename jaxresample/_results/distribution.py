@@ -29,6 +29,14 @@ class Distribution:
     def of(cls, replicates: Array) -> "Distribution":
         xp = namespace(replicates)
         finite = xp.isfinite(replicates)
+        if xp is np:
+            # Sorting rows in place is several times faster than sorting a strided copy.
+            ordered = np.array(replicates.mT, order="C")
+            count = np.full(ordered.shape[:-1], ordered.shape[-1])
+            if not finite.all():
+                ordered[~finite.mT], count = np.inf, finite.sum(axis=-2)
+            ordered.sort()
+            return cls(ordered, count)
         return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
 
     def quantile(self, level: Array) -> Array:
@@ -37,10 +45,9 @@ class Distribution:
         last = xp.maximum(self.count - 1, 0)
         position = (level * last).astype(self.ordered.dtype)
         below = xp.clip(xp.floor(xp.nan_to_num(position)).astype(last.dtype), 0, last)
-        low, high = (
-            xp.where(self.count > 0, xp.take_along_axis(self.ordered, at[..., None], -1)[..., 0], 0)
-            for at in (below, xp.minimum(below + 1, last))
-        )
+        neighbours = xp.stack([below, xp.minimum(below + 1, last)], axis=-1)
+        values = xp.take_along_axis(self.ordered, neighbours, axis=-1)
+        low, high = (xp.where(self.count > 0, values[..., side], 0) for side in (0, 1))
         return xp.where(self.count > 0, low + (position - below) * (high - low), np.nan)
 
     @np.errstate(invalid="ignore")

@@ -51,6 +51,9 @@ class Scheme:
     _spans_samples: ClassVar[bool] = False
     """Whether one plan covers all independent samples."""
 
+    _identity: ClassVar[str | None] = None
+    """A name, for a scheme whose plan depends on nothing but the data."""
+
     def plan(self, *data: Any) -> Plan:
         """Return `Rows`, `Weights` or `Simulated`. It runs once, on traced data."""
         raise NotImplementedError(f"{type(self).__name__} must define plan(self, *data).")
@@ -72,6 +75,8 @@ def scheme(cls: type[_T]) -> type[_T]:
 @scheme
 class Ordinary(Scheme):
     """Rows with replacement: what ``scheme=None`` means."""
+
+    _identity = "rows"
 
     def plan(self, *data: Any) -> Plan:
         return WithReplacement(row_count(data), row_count(data))

@@ -1,6 +1,6 @@
 """The interface between a statistic and the methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -43,6 +43,11 @@ class Statistic:
     finish: Callable[[Tree], Tree] | None = None
     """Python that the host applies to whatever `route` returns."""
 
+    @property
+    def identity(self) -> Hashable:
+        """Equal for statistics that compute the same; None if it runs code that could change."""
+        return None
+
     def evaluate(self, data: Sample) -> Tree:
         """The value with every row counted once."""
         ones = [jnp.ones_like(jax.tree.leaves(x)[0], shape=row_count(x)) for x in data]
@@ -64,6 +69,10 @@ class Statistic:
                 "works, more slowly."
             )
         return lambda number: self.evaluate(resampled(parts, number))
+
+    def separate_routes(self, parts: Sequence[Part]) -> list[Route]:
+        """A route for each part, as a sample of its own."""
+        return [self.route([part]) for part in parts]
 
     def takes_weights_from(self, parts: Sequence[Part]) -> bool:
         return self.has_weights and all(part.plan.gives_weights for part in parts)

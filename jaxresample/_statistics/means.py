@@ -1,6 +1,7 @@
 """Statistics that are functions of column means, and so need only a plan's totals."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -26,6 +27,10 @@ class OfMeans(Statistic):
     takes_powers = True
     """Whether its features lose accuracy when centred far from the rows that are averaged."""
 
+    @property
+    def identity(self) -> Hashable:
+        return self
+
     def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
         """Return a (rows, features) table, and what to do with its means."""
         raise NotImplementedError
@@ -45,10 +50,19 @@ class OfMeans(Statistic):
         return weigh
 
     def route(self, parts: Sequence[Part]) -> Route:
-        (part,) = parts
+        (route,) = self.separate_routes(parts)
+        return route
+
+    def separate_routes(self, parts: Sequence[Part]) -> list[Route]:
+        # Parts of one pool get the very same table, so that XLA can merge their loops.
+        samples = {id(part.sample): part.sample for part in parts}
+        expanded = functools.cache(lambda sample: self.expand(samples[sample], _typical_row))
+        return [self._route(part, expanded) for part in parts]
+
+    def _route(self, part: Part, expanded: Callable[[int], tuple[Array, Combine]]) -> Route:
         if not part.plan.gives_weights or (part.pooled and self.takes_powers):
             return lambda number: self.evaluate(part.resample(number))
-        table, combine = self.expand(part.sample, _typical_row)
+        table, combine = expanded(id(part.sample))
         totals = part.totals(table)
 
         def from_totals(number: Array) -> Tree:

@@ -37,10 +37,10 @@ class OfProducts(OfMeans):
             matmul(columns.T * weights[0][None], columns) / weights[0].sum()
         )
 
-    def route(self, parts: Sequence[Part]) -> Route:
-        if self.has_linear_jackknife(parts[0].sample):
-            return super().route(parts)
-        return Statistic.route(self, parts)
+    def _route(self, part: Part, expanded: Callable[[int], tuple[Array, Combine]]) -> Route:
+        if self.has_linear_jackknife(part.sample):
+            return super()._route(part, expanded)
+        return Statistic.route(self, [part])
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         width = 1 + sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(data))

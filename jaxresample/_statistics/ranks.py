@@ -1,7 +1,7 @@
 """Statistics of sorted values. Given weights, they sort the sample once and never a resample."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,10 @@ class Quantile(OfSorted):
     flattens: bool = False
 
     smooth = False
+
+    @property
+    def identity(self) -> Hashable:
+        return self.name, self.flattens
 
     def of_sorted(self, ordered: Array) -> Array:
         return self._interpolate(take(ordered, self._ranks(len(ordered))), len(ordered))

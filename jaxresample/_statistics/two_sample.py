@@ -1,6 +1,6 @@
 """Contrasts of one statistic between two samples."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +30,10 @@ class Contrast(Statistic):
         for attribute in ("smooth", "has_weights"):
             object.__setattr__(self, attribute, getattr(self.each, attribute))
 
+    @property
+    def identity(self) -> Hashable:
+        return self.each.identity and (self.each.identity, self.contrast, self.one_sample)
+
     def evaluate(self, data: Sample) -> Tree:
         return self.contrast(*(self.each.evaluate((argument,)) for argument in data))
 
@@ -44,7 +48,7 @@ class Contrast(Statistic):
             if not (isinstance(self.each, OfMeans) and part.plan.gives_weights):
                 return super().route(parts)
             parts = [replace(part, sample=(argument,)) for argument in part.sample]
-        first, second = (self.each.route([part]) for part in parts)
+        first, second = self.each.separate_routes(parts)
         return lambda number: self.contrast(first(number), second(number))
 
     def has_linear_jackknife(self, data: Sample) -> bool:

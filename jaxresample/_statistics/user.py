@@ -99,6 +99,10 @@ class FromMeans(OfMeans):
     smooth = None
     takes_powers = False
 
+    @property
+    def identity(self) -> None:
+        return None
+
     def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
         features, xp = self._features(data), namespace(data)
         table = as_table(features)
