@@ -70,6 +70,11 @@ def low_half(bits: Array) -> Array:
     return bits & _LOW_HALF
 
 
+def half_at(state: Array, position: Array) -> Array:
+    whole = word(state, position >> 1)
+    return jnp.where(position & 1 == 1, high_half(whole), low_half(whole)).astype(np.uint32)
+
+
 def scale_half(half: Array, bound: Array) -> Array:
     """Map 32 random bits to an index below ``bound``, by multiply and shift."""
     product = half.astype(np.uint64) * jnp.asarray(bound).astype(np.uint64)
@@ -103,8 +108,16 @@ def skip(key: Array, count: int) -> Array:
 @wide
 def halves(key: Array, count: int) -> Array:
     """The stream's first ``count`` 32-bit values."""
-    pairs = lax.bitcast_convert_type(words(state_of(key), -(-count // 2)), np.uint32)
-    return pairs.reshape(-1)[:count]
+    state = state_of(key)
+
+    def by_word() -> Array:
+        pairs = lax.bitcast_convert_type(words(state, -(-count // 2)), np.uint32)
+        return pairs.reshape(-1)[:count]
+
+    # A GPU would store the words, which costs it more than computing each one twice.
+    return lax.platform_dependent(
+        cpu=by_word, default=lambda: half_at(state, lax.iota(np.int32, count))
+    )
 
 
 @jax.jit

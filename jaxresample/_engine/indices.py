@@ -30,11 +30,22 @@ def indices(key: Array, bound: int, count: int) -> Array:
     per_word = _indices_per_word(bound)
     if per_word == 1:
         return bits.scale_word(bits.words(bits.state_of(key), count), bound, bound)
-    halves = bits.halves(key, 2 * -(-count // per_word))
-    halves = lax.platform_dependent(halves, cpu=_stored, default=lambda fused: fused)
-    if per_word == 4:
-        halves = (halves[None] * np.array([[1], [bound]], np.uint32)).reshape(-1)
-    return bits.scale_half(halves[:count], bound)
+    # All the first digits come before all the second ones.
+    firsts = 2 * -(-count // per_word)
+
+    def from_stored_bits() -> Array:
+        halves = _stored(bits.halves(key, firsts))
+        if per_word == 4:
+            halves = (halves[None] * np.array([[1], [bound]], np.uint32)).reshape(-1)
+        return halves[:count]
+
+    def one_by_one() -> Array:
+        position = lax.iota(np.int32, count)
+        second = position >= firsts
+        half = bits.half_at(bits.state_of(key), jnp.where(second, position - firsts, position))
+        return jnp.where(second, half * np.uint32(bound), half)
+
+    return bits.scale_half(lax.platform_dependent(cpu=from_stored_bits, default=one_by_one), bound)
 
 
 def _stored(values: Array) -> Array:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 
 from jaxresample._arrays import Array
 from jaxresample._engine import bits
@@ -17,6 +16,8 @@ from jaxresample._engine import bits
 _POISSON_STEPS = (np.cumsum([1 / math.e / math.factorial(k) for k in range(12)]) * 2**32).astype(
     np.uint32
 )
+# A GPU would report to the host at each test of a while loop. All of these fail once in 10**13.
+_GPU_ATTEMPTS = 8
 
 
 def uniform_from(halves: Array, dtype: Any) -> Array:
@@ -31,9 +32,8 @@ def coin_flips(key: Array, count: int) -> Array:
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     halves = bits.halves(key, math.prod(shape)).reshape(shape)
-    # Both tails come from the lower one, where a float32 is fine enough never to reach the end.
-    lower_tail = ndtri(uniform_from(halves >> 1, dtype))
-    return jnp.where((halves & 1) == 1, -lower_tail, lower_tail)
+    below_one = jnp.minimum(2 * uniform_from(halves >> 1, dtype), 1 - jnp.finfo(dtype).epsneg)
+    return jnp.where(halves & 1 == 1, 1, -1).astype(dtype) * math.sqrt(2) * lax.erf_inv(below_one)
 
 
 def exponential(key: Array, count: int, dtype: Any) -> Array:
@@ -80,4 +80,12 @@ def _gamma(state: Array, shapes: np.ndarray) -> Array:
     # Shape one is rejected most often, and is an exponential. The rest rarely need a retry.
     positions = 3 * lax.iota(np.int32, len(shapes))
     start = (positions, jnp.where(shapes == 1, -jnp.log(uniform(positions)), 0))
-    return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)[1]
+
+    def until_accepted() -> Array:
+        return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)[1]
+
+    def fixed_attempts() -> Array:
+        drawn = lax.fori_loop(0, _GPU_ATTEMPTS, lambda _, at: attempt(at), start, unroll=True)[1]
+        return jnp.where(drawn == 0, centre, drawn)
+
+    return lax.platform_dependent(cpu=until_accepted, default=fixed_attempts)

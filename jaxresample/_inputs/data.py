@@ -1,5 +1,6 @@
 """Reads the data arguments of a call: shapes, pairing and missing values."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ from jaxresample._arrays import (
     row_count,
     take,
 )
+from jaxresample._errors import warn
 from jaxresample._inputs.arguments import one_of
 from jaxresample._inputs.columns import read_array
 
@@ -66,6 +68,7 @@ def read_data(
         names = [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
     named = [_read_argument(value, name) for value, name in zip(values, names, strict=True)]
     arguments = _one_float_type(tuple(argument for argument, _ in named))
+    _warn_if_reordered([columns for array, columns in named if not isinstance(array, dict)])
     groups = [slice(None)] if paired else [slice(at, at + 1) for at in range(len(values))]
     cleaned = [
         _clean_sample(arguments[group], names[group], nan_policy, least_rows) for group in groups
@@ -98,6 +101,15 @@ def _read_argument(value: Any, name: str) -> tuple[Tree, tuple[str, ...]]:
     if 0 in array.shape[1:]:
         raise ValueError(f"{name} has no columns: its shape is {array.shape}. Pass at least one.")
     return array, columns
+
+
+def _warn_if_reordered(columns: Sequence[tuple[str, ...]]) -> None:
+    for first, second in itertools.combinations(columns, 2):
+        if first != second and sorted(first) == sorted(second):
+            warn(
+                f"Two frames have the same columns in different orders, {first} and {second}. "
+                "Columns are matched by position, so reorder one: second[first.columns]."
+            )
 
 
 def _one_float_type(arguments: Sample) -> Sample:

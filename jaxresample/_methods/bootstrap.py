@@ -10,8 +10,9 @@ from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
 from jaxresample._methods.acceleration import acceleration
+from jaxresample._methods.call import Call
 from jaxresample._methods.diagnostics import warn_if_piled_up
-from jaxresample._methods.problem import Call, Problem
+from jaxresample._methods.problem import Problem
 from jaxresample._methods.studentized import studentize
 from jaxresample._plans.base import Part, Plan
 from jaxresample._results.bootstrap import BootstrapResult

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxresample._arrays import Array, Tree, is_traced, namespace, take
 from jaxresample._inputs.columns import read_array
+from jaxresample._methods.call import Call
 from jaxresample._methods.derivatives import curvature, influence_of
 from jaxresample._methods.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
 from jaxresample._methods.jackknife import vary_one_sample
-from jaxresample._methods.problem import Call, Problem
+from jaxresample._methods.problem import Problem
 from jaxresample._plans.deletion import OneRowReweighted
 from jaxresample._results.influence import (
     Deferred,

@@ -8,8 +8,9 @@ import numpy as np
 from jaxresample._arrays import Array, Tree, namespace
 from jaxresample._inputs.arguments import replicate_count, whole_number
 from jaxresample._inputs.keys import seed_from
+from jaxresample._methods.call import Call
 from jaxresample._methods.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
-from jaxresample._methods.problem import Call, Problem, keys_for
+from jaxresample._methods.problem import Problem, keys_for
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.counting import Count

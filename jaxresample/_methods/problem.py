@@ -11,67 +11,17 @@ from jaxresample._arrays import Array, Sample, is_traced, namespace
 from jaxresample._engine import Engine, Job, bits
 from jaxresample._engine.memory import require_room
 from jaxresample._errors import warn
-from jaxresample._inputs.arguments import engine_for, optional_flag
-from jaxresample._inputs.data import Data, read_data
+from jaxresample._inputs.arguments import engine_for
+from jaxresample._inputs.data import Data
+from jaxresample._methods.call import Call
 from jaxresample._methods.fallback import evaluate_anywhere
 from jaxresample._plans.base import Part, Plan
 from jaxresample._plans.deletion import Unchanged
 from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import HOW_TO_WEIGHT, Statistic
-from jaxresample._statistics.reading import as_statistic, on_host
+from jaxresample._statistics.reading import on_host
 
 _MOST_COLUMNS_IN_TITLE = 6
-
-
-@dataclass(frozen=True)
-class Call:
-    """The arguments that every entry point shares, not yet checked."""
-
-    statistic: Any
-    data: Sequence[Any]
-    paired: bool | None
-    args: Any
-    nan_policy: str
-    batch_size: int | None
-    progress: bool | None
-    devices: Any
-
-    def read(
-        self,
-        required: tuple[str, bool] | None = None,
-        usual: bool | None = None,
-        least_rows: int = 2,
-    ) -> Data:
-        """Check the data. ``required`` is a design's name and the pairing that it implies."""
-        statistic = self.read_statistic()
-        if self.data:
-            statistic.require_arity(len(self.data))
-        paired = len(self.data) < 2 or self._pairing(statistic, required, usual)
-        return read_data(self.data, paired, self.nan_policy, least_rows=least_rows)
-
-    def read_statistic(self) -> Statistic:
-        if not isinstance(self.args, tuple):
-            raise TypeError("args must be a tuple. For one value, write args=(value,).")
-        return as_statistic(self.statistic, with_args=bool(self.args))
-
-    def _pairing(
-        self, statistic: Statistic, required: tuple[str, bool] | None, usual: bool | None
-    ) -> bool:
-        stated = optional_flag("paired", self.paired)
-        claims = [(f"paired={stated}", stated), (statistic.name, statistic.paired), required]
-        names = {claim[1]: claim[0] for claim in claims if claim and claim[1] is not None}
-        if len(names) == 2:
-            raise ValueError(
-                f"{names[True]} means that the data arguments share their rows, but {names[False]} "
-                "means that they are independent samples. Change one of them."
-            )
-        for choice in (*names, statistic.usually_paired, usual):
-            if choice is not None:
-                return choice
-        raise TypeError(
-            f"There are {len(self.data)} data arguments, so say how they relate: paired=True if "
-            "their rows belong together, or paired=False for independent samples."
-        )
 
 
 @dataclass(frozen=True)
@@ -94,17 +44,18 @@ class Problem:
         data = data.in_float64() if widen and not engine.traced else data
         on_device = replace(data, arguments=engine.put(data.arguments))
         unbound = call.read_statistic()
-        hosted = on_host(unbound).bind(call.args, data.paired) if not engine.traced else unbound
-        statistic = (
-            unbound if unbound.finish else unbound.bind(_traceable(call.args, engine), data.paired)
-        )
-        (hosted if statistic.finish else statistic).check(data.arguments)
+        statistic = unbound.bind(_traceable(call.args, engine), data.paired)
+        statistic.check(data.arguments)
+
+        def hosted() -> Statistic:
+            return on_host(unbound).bind(call.args, data.paired)
+
         value, used_host = evaluate_anywhere(
             engine,
             statistic.name,
             None if statistic.finish else statistic.evaluate,
             on_device.arguments,
-            lambda: hosted.evaluate(data.arguments),
+            lambda: hosted().evaluate(data.arguments),
             ", or wrap it in jrs.on_host to accept this",
             statistic.identity,
         )
@@ -115,8 +66,7 @@ class Problem:
             grid=statistic.grid,
         )
         if used_host:
-            call, statistic = replace(call, statistic=on_host(unbound)), hosted
-            value = jax.tree.map(np.asarray, value)
+            call, statistic = replace(call, statistic=on_host(unbound)), hosted()
         estimate = layout.flatten(value, on_device.dtype if engine.traced else np.float64)
         if engine.traced:
             estimate = jax.numpy.asarray(estimate)
@@ -149,6 +99,7 @@ class Problem:
         ``design`` names the parts, if that name and the data's shapes determine them.
         """
         finish, identity = self.statistic.finish, self.statistic.identity
+        dtype, centre = self.on_device.dtype, self.estimate if centred else None
 
         def build(arguments: Sample, seed: Array, centre: Array) -> Callable[[Array], Any]:
             traced = replace(self, on_device=replace(self.data, arguments=arguments), seed=seed)
@@ -159,17 +110,12 @@ class Problem:
             vector = self.layout.flatten(value, dtype)
             return vector if centre is None else vector - centre.astype(dtype)
 
-        def on_host(drawn: Any) -> Array:
-            assert finish is not None
-            return flat(jax.tree.map(np.asarray, finish(drawn)), np.float64, centre)
-
-        dtype, centre = self.on_device.dtype, self.estimate if centred else None
         return self.engine.prepare(
             build,
             self.on_device.arguments,
             self.seed,
             centre if centre is None else centre.astype(dtype),
-            finish=finish and on_host,
+            finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
             name=identity and design and (identity, design, self.data.paired),
         )
 

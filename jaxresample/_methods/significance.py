@@ -9,7 +9,8 @@ import numpy as np
 from jaxresample._arrays import Array, Sample, is_traced
 from jaxresample._errors import warn
 from jaxresample._inputs.data import Data
-from jaxresample._methods.problem import Call, Problem
+from jaxresample._methods.call import Call
+from jaxresample._methods.problem import Problem
 from jaxresample._methods.ties import tie_tolerance
 from jaxresample._plans.base import Part
 from jaxresample._results.significance import SignificanceResult

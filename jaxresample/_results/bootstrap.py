@@ -139,7 +139,8 @@ class BootstrapResult(StatisticResult):
         """Draw a "histogram", the "convergence" of se and bias with B, or a curve's "band"."""
         self._require_single()
         kind = kind or ("band" if plots.is_curve(self._layout) else "histogram")
-        if one_of("kind", kind, ("histogram", "convergence", "band")) == "band":
+        kind = one_of("kind", kind, ("histogram", "convergence", "band"))
+        if kind == "band":
             return plots.band(ax, self._layout, self._estimate, self._se)
         replicates = self._rescaled(self._kept("This plot"))
         if kind == "convergence":

@@ -165,7 +165,9 @@ def errors_by_name(
     if best is not None:
         panel.plot(best, errors[best], "o", color=_ACCENT, zorder=3, markersize=9, label="best")
         panel.legend()
-    panel.set_xticks(positions, [_literal(str(name)) for name in names])
+    labels = [_literal(str(name)) for name in names]
+    slant = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 30 else {}
+    panel.set_xticks(positions, labels, **slant)
     panel.set(title=title, ylabel="mean loss")
     return panel
 
@@ -191,6 +193,7 @@ def _bin_edges(values: np.ndarray) -> np.ndarray:
 def _mark_estimate(panel: Any, estimate: Array) -> None:
     panel.axvline(estimate, color="black", label="estimate")
     panel.set_ylabel("density")
+    panel.margins(y=0.35)  # Room for the legend.
 
 
 def _literal(text: str) -> str:

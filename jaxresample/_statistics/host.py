@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxresample._arrays import Array, Sample, Tree, take
+from jaxresample._arrays import Array, Sample, Tree, is_traced, take
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import (
     HOW_TO_WEIGHT,
@@ -31,7 +31,7 @@ class OnHost(Statistic):
             object.__setattr__(self, attribute, getattr(self.inner, attribute))
 
     def evaluate(self, data: Sample) -> Tree:
-        return self.inner.evaluate(_private_copy(data))
+        return _as_arrays(self.inner.evaluate(_private_copy(data)))
 
     def weigher(self, data: Sample) -> Weigher:
         return lambda weights: self.inner.weigher(_private_copy(data))(_private_copy(weights))
@@ -50,7 +50,9 @@ class OnHost(Statistic):
         return lambda number: (data, [part.weights(number) for part in parts])
 
     def finish(self, drawn: tuple[Sample, Sequence[Array] | None]) -> Tree:
-        data, weights = drawn
+        return _as_arrays(self._on_drawn(*drawn))
+
+    def _on_drawn(self, data: Sample, weights: Sequence[Array] | None) -> Tree:
         if weights is None:
             return self.inner.evaluate(data)
         if self.inner.has_weights:
@@ -81,9 +83,22 @@ class OnHost(Statistic):
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, jax.Array) and not jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
+    concrete = isinstance(value, jax.Array) and not is_traced(value)
+    return concrete and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _as_arrays(value: Tree) -> Tree:
+    """SciPy's results pass for named tuples but cannot be rebuilt as such, so they become dicts."""
+
+    def is_scipy_result(node: Any) -> bool:
+        return isinstance(node, tuple) and hasattr(node, "_extra_fields")
+
+    def convert(node: Any) -> Tree:
+        if is_scipy_result(node):
+            return _as_arrays(dict(zip(node._fields, node, strict=True)))
+        return np.asarray(node)
+
+    return jax.tree.map(convert, value, is_leaf=is_scipy_result)
 
 
 def _private_copy(tree: Tree) -> Tree:
