@@ -89,6 +89,12 @@ def test_frames(library):
             jrs.jackknife(stats.mean, library.DataFrame({"good": [1, 2], "bad": column}))
 
 
+def test_frames_with_reordered_columns_warn():
+    frame = pd.DataFrame({"lsat": LAW[0], "gpa": LAW[1]})
+    with pytest.warns(jrs.ResampleWarning, match="matched by position"):
+        jrs.jackknife(MEAN_GAP, frame, frame[["gpa", "lsat"]])
+
+
 def test_series_pair_by_position():
     x, y = pd.Series(LAW[0]), pd.Series(LAW[1], index=range(14, -1, -1))
     assert jrs.jackknife(stats.corr, x, y).se == jrs.jackknife(stats.corr, *LAW).se
@@ -151,7 +157,7 @@ def test_swapped_arguments(method):
 
 
 def test_a_statistic_that_declares_its_data():
-    with pytest.raises(ValueError, match="corr means.*paired=False"):
+    with pytest.raises(ValueError, match=r"corr means.*paired=False"):
         jrs.jackknife(stats.corr, *LAW, paired=False)
     with pytest.raises(TypeError, match=r"stats\.difference"):
         jrs.jackknife(stats.mean, *MICE, paired=False)

@@ -41,12 +41,15 @@ def test_prints_converts_pickles_and_plots(make):
 
 @pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
 def test_every_stored_format_opens_whole(version):
+    def same(now, then):
+        assert now == (pytest.approx(then, rel=1e-9) if isinstance(then, float) else then)
+
     stored = pickle.loads(fixture_path(version).read_bytes())
     assert stored.keys() <= MAKERS.keys()
     for result, summary in stored.values():
         now = result.to_dict()
         for name, value in summary.items():
-            assert jax.tree.leaves(now[name]) == pytest.approx(jax.tree.leaves(value), rel=1e-9)
+            jax.tree.map(same, now[name], value)
 
 
 def test_a_newer_format_asks_for_an_upgrade():

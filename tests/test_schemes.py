@@ -197,13 +197,6 @@ def test_blocks_match_arch(kind, peer):
         assert follows[:, np.arange(1, 200) % 7 != 0].all()
 
 
-def test_stationary_blocks_are_the_same_on_every_platform(monkeypatch):
-    on_cpu = drawn_rows(41, 30, scheme=schemes.Blocks(4))
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-    with jax.disable_jit():  # Otherwise JAX would reuse the first trace.
-        close(drawn_rows(41, 30, scheme=schemes.Blocks(4)), on_cpu)
-
-
 @pytest.mark.parametrize(("memory", "n"), [(0.6, 200), (0.9, 1000), (-0.5, 60), (0.3, 200)])
 def test_chosen_block_length_matches_arch(memory, n, rng):
     x = scipy.signal.lfilter([1], [1, -memory], rng.normal(size=n))

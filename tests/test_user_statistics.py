@@ -89,6 +89,11 @@ def test_a_statistic_must_return_real_numbers(value):
         replicates_of(lambda x: value, MIXTURE)
 
 
+def test_a_scipy_result_becomes_a_dict():
+    replicates = replicates_of(jrs.on_host(scipy.stats.pearsonr), *LAW, paired=True)
+    close(replicates["statistic"], replicates_of(jrs.stats.corr, *LAW))
+
+
 def test_host_code_cannot_be_traced():
     with pytest.raises(TypeError, match="runs on the host"):
         jax.jit(lambda x: replicates_of(jrs.on_host(np.mean), x))(MIXTURE)

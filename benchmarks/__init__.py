@@ -1,0 +1,1 @@
+"""Measurements behind docs/performance.md and the coverage and size tables."""

@@ -1,0 +1,67 @@
+"""The manual's examples and the notebooks run, and the manual covers the public names."""
+
+import re
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+
+import jaxresample as jrs
+from jaxresample.__main__ import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples_run_without_warnings(page, capsys):
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+    plt.close("all")
+    printed = capsys.readouterr().out
+    assert printed
+    assert "nan" not in printed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_names_everything_public():
+    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    modules = (jrs, jrs.stats, jrs.schemes, jrs.models, jrs.splits, jrs.datasets)
+    assert {name for module in modules for name in module.__all__} <= words
+
+
+def test_the_command_line_analyses_both_data_sets(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["jaxresample"])
+    main()
+    printed = capsys.readouterr().out
+    for expected in (
+        "Device: ",
+        "0.7764",
+        "0.1425",
+        "-0.006474",
+        "bca interval",
+        "30.63",
+        "0.1406",
+    ):
+        assert expected in printed
+
+
+@pytest.mark.notebooks
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_run_and_draw(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
