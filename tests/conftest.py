@@ -1,4 +1,4 @@
-import os
+import gc
 from pathlib import Path
 
 import jax
@@ -11,8 +11,7 @@ matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 # The suite's time is nearly all compilation. Benchmarks and subprocess tests keep the default.
-if "JAXRESAMPLE_TEST_OPTIMISED" not in os.environ:
-    jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
     "seeded",
@@ -23,6 +22,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Tracing makes many small objects, and each full collection would walk every imported library.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

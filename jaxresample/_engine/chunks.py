@@ -15,6 +15,9 @@ _LONG_SLICE_ELEMENTS = 2**19
 _NEED_LONG_SLICES = {"dot_general", "scan", "while"}
 _SLICES_PER_CHUNK = 32
 _CPU_LARGEST = 2**12
+# Millions of cheap replicates would spend their time in Python, between chunks that small.
+_LONG_RUN = 2**21
+_CPU_LARGEST_IF_LONG = 2**17
 # A chunk cannot be interrupted. This much work takes a CPU well under a second.
 _CPU_LONGEST = 2**30
 _ACCELERATOR_LARGEST = 2**20
@@ -53,14 +56,15 @@ def cost_of(graph: Graph) -> Cost:
 def slice_size(cost: Cost) -> int:
     """How many replicates a CPU should vectorise over."""
     elements = _LONG_SLICE_ELEMENTS if cost.needs_long_slices else _SLICE_ELEMENTS
-    return _power_of_two_below(elements // cost.width)
+    return _power_of_two_below(min(elements // cost.width, _CPU_LARGEST))
 
 
 def chunk_size(cost: Cost, device: Any, count: int, workers: int) -> int:
-    """A power of two, the same for every ``count`` unless padding would waste real time."""
+    """A power of two, which changes with ``count`` only where that saves real time."""
     if device.platform == "cpu":
         fits = _SLICES_PER_CHUNK * _SLICE_ELEMENTS // cost.width
-        size = min(fits, _CPU_LONGEST // cost.work, _CPU_LARGEST)
+        largest = _CPU_LARGEST if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
+        size = min(fits, _CPU_LONGEST // cost.work, largest)
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
