@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -83,9 +84,10 @@ def test_median_warns_and_names_the_remedy(median):
     to_digits(result.se, "6.681465")
 
 
-def test_median_of_one_to_ten():
+@pytest.mark.parametrize("median", [jnp.median, jrs.on_host(np.median)])
+def test_median_of_one_to_ten(median):
     with pytest.warns(jrs.ResampleWarning, match="not smooth"):
-        close(jrs.jackknife(jnp.median, np.arange(1, 11)).replicates, [6] * 5 + [5] * 5)
+        close(jrs.jackknife(median, np.arange(1, 11)).replicates, [6] * 5 + [5] * 5)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +130,12 @@ def test_float32_warns_under_a_trace(transform):
     traced = transform(lambda x: jrs.jackknife(lambda v: v.mean(), x).se)
     with pytest.warns(jrs.ResampleWarning, match="rounding"):
         jax.block_until_ready((traced(ALTERNATING), jax.effects_barrier()))
+
+
+@pytest.mark.parametrize("method", [jrs.jackknife, functools.partial(jrs.bootstrap, key=0)])
+def test_captured_float64_data_that_a_float32_trace_would_flatten_warns(method):
+    with jax.enable_x64(False), pytest.warns(jrs.ResampleWarning, match="float32"):
+        jax.eval_shape(lambda: method(stats.mean, 1e9 + np.arange(10)).se)
 
 
 def test_failed_replicates_are_counted_and_left_out():

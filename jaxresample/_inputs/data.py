@@ -18,6 +18,7 @@ from jaxresample._arrays import (
     row_count,
     take,
 )
+from jaxresample._engine import is_tracing
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import one_of
 from jaxresample._inputs.columns import read_array
@@ -67,6 +68,9 @@ def read_data(
     if names is None:
         names = [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
     named = [_read_argument(value, name) for value, name in zip(values, names, strict=True)]
+    if is_tracing() and not jax.config.read("jax_enable_x64"):
+        for name, (argument, _) in zip(names, named, strict=True):
+            _warn_if_float32_blurs(argument, name)
     arguments = _one_float_type(tuple(argument for argument, _ in named))
     _warn_if_reordered([columns for array, columns in named if not isinstance(array, dict)])
     groups = [slice(None)] if paired else [slice(at, at + 1) for at in range(len(values))]
@@ -110,6 +114,20 @@ def _warn_if_reordered(columns: Sequence[tuple[str, ...]]) -> None:
                 f"Two frames have the same columns in different orders, {first} and {second}. "
                 "Columns are matched by position, so reorder one: second[first.columns]."
             )
+
+
+@np.errstate(all="ignore")
+def _warn_if_float32_blurs(argument: Tree, name: str) -> None:
+    for leaf in jax.tree.leaves(argument):
+        if not is_traced(leaf) and len(leaf):
+            error = np.abs(leaf.astype(np.float32) - leaf).max(axis=0)
+            spread = np.ptp(leaf, axis=0)
+            if np.any((spread > 0) & (error > spread / 100)):
+                warn(
+                    f"Under jit, grad or vmap, JAX rounds {name} to float32, which blurs its "
+                    "values. Subtract a typical value from it, or turn on jax_enable_x64."
+                )
+                return
 
 
 def _one_float_type(arguments: Sample) -> Sample:

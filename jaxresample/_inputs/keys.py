@@ -8,7 +8,7 @@ import numpy as np
 from jaxresample._arrays import Array, is_traced
 
 
-def seed_from(key: Any, why: str = "This method draws at random") -> Array:
+def seed_from(key: Any, why: str) -> Array:
     """Return two uint32 words. An int gives the same as ``jax.random.key`` of it."""
     if key is None:
         raise TypeError(f"{why}, so it needs a key: pass key=0, or any int or JAX key.")

@@ -99,11 +99,13 @@ def _looks_ordinal(problem: Problem, values: np.ndarray) -> bool:
         return False
     rows = sum(len(np.unique(as_table(sample), axis=0)) for sample in problem.data.samples)
     if problem.statistic.finish:
-        # There is no graph to read. Counting rows above a threshold also gives two values, but
-        # unlike a median it leaves the jackknife no bias.
-        return 1 < fewest < rows / 2 and not np.allclose(
-            values.mean(axis=0), problem.estimate, 1e-12, 0
+        # There is no graph to read. A count of rows above a threshold also has two values, but
+        # they average to the estimate, and unlike a median's they need not straddle it evenly.
+        unbiased, straddled = (
+            np.allclose(centre(values, axis=0), problem.estimate, rtol=1e-12, atol=0)
+            for centre in (np.mean, np.median)
         )
+        return 1 < fewest < rows / 2 and (straddled or not unbiased)
     with problem.engine.precision():
         graph, _, _ = trace(lambda: problem.statistic.evaluate(problem.on_device.arguments))
     return fewest < rows and bool(graph.primitive_names() & _ORDERING_PRIMITIVES)
