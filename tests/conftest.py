@@ -1,5 +1,7 @@
 import gc
+import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import matplotlib
@@ -12,6 +14,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 # The suite's time is nearly all compilation. Benchmarks and subprocess tests keep the default.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    # These halve that time again. Later versions abort on the first flag.
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    with mock.patch.dict(os.environ, XLA_FLAGS=quick):
+        jax.block_until_ready(jax.numpy.ones(2) + 1)  # XLA reads its flags once, on first use.
 
 settings.register_profile(
     "seeded",
