@@ -50,6 +50,21 @@ def test_the_summing_loop_takes_the_same_rows(bound, count):
     close(sums[:, 0], jax.vmap(lambda key: indices.indices(key, bound, count).sum())(keys(50)))
 
 
+@pytest.mark.parametrize(("bound", "count"), [(7, 3), (1000, 32), (1000, 43), (1500, 35)])
+def test_indices_follow_their_definition_on_every_platform(bound, count, x64):
+    key, per_word = jax.random.key(5), 4 if bound <= 1024 else 2
+
+    def split(word):
+        low, high = word % 2**32, word >> 32
+        fractions = [low, high, low * bound % 2**32, high * bound % 2**32]
+        return [fraction * bound >> 32 for fraction in fractions[:per_word]]
+
+    *whole, last = map(split, bits.words(bits.state_of(key), count // per_word + 1).tolist())
+    expected = [*np.transpose(whole).ravel(), *last[: count % per_word]]
+    assert indices.draw_rows(key, np.arange(bound), count).tolist() == expected
+    assert indices._one_by_one(key, bound, count).tolist() == expected
+
+
 def test_replicates_keys_and_samples_are_independent():
     rows = drawn_rows(50, 4000)
     uncorrelated(rows[1:], rows[:-1])

@@ -80,6 +80,15 @@ def test_gradients_match_finite_differences(function, x64, rng):
     close(jax.jit(jax.grad(lambda t: along(t).sum()))(0.0), expected.sum(), rtol=1e-5, atol=1e-7)
 
 
+def test_gradient_of_a_plain_mean_counts_the_draws():
+    def total(x):
+        return jrs.bootstrap(lambda v: v.sum(), x, key=0, n_resamples=50).replicates.sum()
+
+    counts = np.bincount(drawn_rows(41, 50).ravel().astype(int))
+    close(jax.jit(jax.grad(total))(MIXTURE[:41]), counts)
+    jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(jnp.ones(41))
+
+
 @pytest.mark.parametrize("std", [stats.std, lambda x: x.std()], ids=["fast", "plain"])
 def test_gradient_is_right_where_resamples_are_constant(std):
     x, rows = np.array([1.0, 2, 4]), drawn_rows(3, 900)

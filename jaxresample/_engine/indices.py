@@ -1,18 +1,20 @@
 """Uniform row numbers from a stream of bits."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, take
+from jaxresample._arrays import Array, Tree, row_count, take
 from jaxresample._engine import bits
 
 # Up to here, 32 bits give two indices: the first two digits, in base n, of a random fraction.
 # The chances of a pair are even to 1 part in 4,096.
 _TWO_DIGIT_BOUND = 2**10
+_SHORTEST_IN_RUNS = 32
 _ROWS_PER_STEP = 8
 # A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
 _LONG_RESAMPLE = 2**12
@@ -23,33 +25,57 @@ def _indices_per_word(bound: int) -> int:
     return 4 if bound <= _TWO_DIGIT_BOUND else 2 if bound <= bits.NARROW_BOUND else 1
 
 
-@functools.partial(jax.jit, static_argnames=("bound", "count"))
-@bits.wide
 def indices(key: Array, bound: int, count: int) -> Array:
     """``count`` independent indices below ``bound``."""
+    return _draw(key, bound, count, lambda rows: rows)
+
+
+def draw_rows(key: Array, sample: Tree, count: int) -> Tree:
+    """The rows of ``sample`` at `indices`."""
+    return _draw(key, row_count(sample), count, functools.partial(take, sample))
+
+
+def _draw(key: Array, bound: int, count: int, use: Callable[[Array], Tree]) -> Tree:
+    def at_once() -> Tree:
+        return use(_one_by_one(key, bound, count))
+
+    def run_by_run() -> Tree:
+        # Joining the runs after the gather, not before, lets a CPU vectorise each one.
+        pieces = map(use, _in_runs(key, bound, count))
+        return jax.tree.map(lambda *runs: jnp.concatenate(runs), *pieces)
+
+    if count < _SHORTEST_IN_RUNS or _indices_per_word(bound) == 1:
+        return at_once()
+    # A GPU would store the words, which costs it more than computing each one again.
+    return lax.platform_dependent(cpu=run_by_run, default=at_once)
+
+
+@functools.partial(jax.jit, static_argnames=("bound", "count"))
+@bits.wide
+def _in_runs(key: Array, bound: int, count: int) -> list[Array]:
+    """Every word's first index, then every word's second, and so on; last, a part-used word."""
+    whole, spare = divmod(count, _indices_per_word(bound))
+    runs = _indices_of_word(_stored(bits.words(bits.state_of(key), whole)), bound)
+    return [*runs, _one_by_one(bits.skip(key, whole), bound, spare)] if spare else runs
+
+
+@functools.partial(jax.jit, static_argnames=("bound", "count"))
+@bits.wide
+def _one_by_one(key: Array, bound: int, count: int) -> Array:
+    """The same indices as `_in_runs` gives, each computed from its position."""
     per_word = _indices_per_word(bound)
     if per_word == 1:
         return bits.scale_word(bits.words(bits.state_of(key), count), bound, bound)
-    # All the first digits come before all the second ones.
-    firsts = 2 * -(-count // per_word)
-
-    def from_stored_bits() -> Array:
-        halves = _stored(bits.halves(key, firsts))
-        if per_word == 4:
-            halves = (halves[None] * np.array([[1], [bound]], np.uint32)).reshape(-1)
-        return halves[:count]
-
-    def one_by_one() -> Array:
-        position = lax.iota(np.int32, count)
-        second = position >= firsts
-        half = bits.half_at(bits.state_of(key), jnp.where(second, position - firsts, position))
-        return jnp.where(second, half * np.uint32(bound), half)
-
-    return bits.scale_half(lax.platform_dependent(cpu=from_stored_bits, default=one_by_one), bound)
+    position, whole = lax.iota(np.uint32, count), np.uint32(count // per_word)
+    run, word = jnp.divmod(position, max(whole, np.uint32(1)))
+    spare = position >= per_word * whole
+    run, word = jnp.where(spare, position - per_word * whole, run), jnp.where(spare, whole, word)
+    half = bits.half_at(bits.state_of(key), 2 * word + (run & 1))
+    return bits.scale_half(jnp.where(run >= 2, half * np.uint32(bound), half), bound)
 
 
 def _stored(values: Array) -> Array:
-    """Keep XLA from fusing the hash into a scalar gather, which repeats it for each index.
+    """Keep XLA from fusing the hash into the gathers, which would each repeat it.
 
     The CPU backend drops a plain barrier before it fuses, but it cannot fuse through a branch.
     """
@@ -76,8 +102,7 @@ def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
     per_word = _indices_per_word(bound)
     lanes = _LANES_IF_LONG if count > _LONG_RESAMPLE else 1
     words_per_step = lanes * _ROWS_PER_STEP // per_word
-    # `indices` trims its surplus from the last two words, so those are left to it.
-    steps = max(count // per_word - 2, 0) // words_per_step
+    steps = count // per_word // words_per_step
     lane = lax.iota(np.int32, lanes) if lanes > 1 else 0
 
     def add_rows(step: Array, total: Array) -> Array:
@@ -89,7 +114,7 @@ def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
 
     sums = lax.fori_loop(0, steps, add_rows, jnp.zeros_like(take(table, lane)))
     done = steps * words_per_step
-    rest = indices(bits.skip(key, done), bound, count - done * per_word)
+    rest = _one_by_one(bits.skip(key, done), bound, count - done * per_word)
     return sums.reshape(lanes, -1).sum(axis=0) + take(table, rest).sum(axis=0)
 
 

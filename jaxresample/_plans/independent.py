@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxresample._arrays import Array, take
+from jaxresample._arrays import Array, Tree, take
 from jaxresample._engine import Placement
-from jaxresample._engine.indices import indices, indices_below, sum_drawn_rows
+from jaxresample._engine.indices import draw_rows, indices, indices_below, sum_drawn_rows
 from jaxresample._engine.variates import sorted_indices
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
@@ -23,6 +23,9 @@ class WithReplacement(RowPlan):
 
     def rows(self, token: Any) -> Array:
         return indices(token, self.population, self.size)
+
+    def resample(self, sample: Tree, token: Any) -> Tree:
+        return draw_rows(token, sample, self.size)
 
     def totals(self, table: Array, placement: Placement) -> Totals:
         if (

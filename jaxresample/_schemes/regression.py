@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, along_rows, take
-from jaxresample._engine.indices import indices
+from jaxresample._engine.indices import draw_rows
 from jaxresample._engine.variates import coin_flips
 from jaxresample._inputs.labels import Labels
 from jaxresample._learning.losses import residuals
@@ -49,7 +49,7 @@ class Residuals(_FixedX):
         x, y = data
         errors = self._residuals(x, y)
         fitted, centred = y - errors, errors - errors.mean(axis=0, keepdims=True)
-        return Simulated(lambda key: (x, fitted + take(centred, indices(key, len(y), len(y)))))
+        return Simulated(lambda key: (x, fitted + draw_rows(key, centred, len(y))))
 
 
 @scheme
