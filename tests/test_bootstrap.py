@@ -292,3 +292,19 @@ def test_ideal_with_independent_samples():
 def test_ideal_refuses_a_large_sample_with_the_count():
     with pytest.raises(ValueError, match=r"77,558,760 distinct.*jrs\.bootstrap"):
         jrs.ideal_bootstrap(stats.corr, *LAW)
+
+
+def test_summaries_in_many_blocks_match_numpy(rng):
+    def statistic(table):
+        means = table.mean(axis=0)
+        return means.at[70].set(jnp.where(means[0] > 1.5, jnp.nan, means[70]))
+
+    table = rng.normal(size=(6, 100))
+    table[:, 0] = [0, 0, 0, 1, 2, 3]
+    with pytest.warns(jrs.ResampleWarning, match="replicates failed"):
+        result = jrs.bootstrap(statistic, table, key=0, n_resamples=12_000)
+    values = result.replicates
+    assert result.n_failed == np.isnan(values[:, 70]).sum()
+    close(result.se, np.nanstd(values, axis=0, ddof=1))
+    close(result.bias, np.nanmean(values, axis=0) - table.mean(axis=0), atol=1e-12)
+    close(result.ci(method="percentile"), np.nanquantile(values, [0.025, 0.975], axis=0))

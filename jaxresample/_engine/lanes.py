@@ -1,4 +1,4 @@
-"""Host threads that feed chunks to a device, with a progress bar and a prompt Ctrl-C."""
+"""Host threads. Those that feed chunks to a device have a progress bar and a prompt Ctrl-C."""
 
 import os
 import sys
@@ -13,11 +13,21 @@ _T = TypeVar("_T")
 
 _MOST_LANES = 16  # Beyond this they only queue for the interpreter lock.
 _SECONDS_BEFORE_BAR = 2
+_FEWEST_BLOCKS_FOR_THREADS = 8
 
 
 def cpu_lanes() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_LANES)
+
+
+def map_blocks(function: Callable[[slice], _T], count: int, size: int) -> list[_T]:
+    """Apply NumPy work to each slice of ``size`` in ``range(count)``, on every core if it pays."""
+    blocks = [slice(start, start + size) for start in range(0, count, size)]
+    if len(blocks) < _FEWEST_BLOCKS_FOR_THREADS:
+        return list(map(function, blocks))
+    with ThreadPoolExecutor(cpu_lanes()) as pool:
+        return list(pool.map(function, blocks))
 
 
 def run_lanes(

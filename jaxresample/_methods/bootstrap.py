@@ -16,7 +16,7 @@ from jaxresample._methods.problem import Problem
 from jaxresample._methods.studentized import studentize
 from jaxresample._plans.base import Part, Plan
 from jaxresample._results.bootstrap import BootstrapResult
-from jaxresample._results.moments import Moments, Products, count_of, deviations
+from jaxresample._results.moments import Moments, Products, count_of
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 
 # Without replicates, a covariance is kept for at most this many components.
@@ -139,7 +139,7 @@ class _Run:
     def replicate(self, numbers: range) -> tuple[Array, Moments, Products | None]:
         if self.keep:
             replicates, products = self.job.run(numbers), None
-            moments = Moments.of(deviations(replicates, self.problem.estimate))
+            moments = Moments.around(replicates, self.problem.estimate)
         else:
             small = self.problem.layout.size <= _LARGEST_COVARIANCE
             replicates = None

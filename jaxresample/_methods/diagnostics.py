@@ -12,7 +12,7 @@ from jaxresample._engine.graph import trace
 from jaxresample._errors import warn
 from jaxresample._methods.problem import Problem
 from jaxresample._results.distribution import Distribution
-from jaxresample._results.moments import Moments, deviations
+from jaxresample._results.moments import Moments
 
 _ORDERING_PRIMITIVES = {"sort", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
 # Leaving out one row gives a median at most 3 values, and an interquartile range 5.
@@ -54,7 +54,7 @@ def warn_if_not_smooth(problem: Problem, values: Array, method: str) -> None:
 def warn_if_rounding_dominates(problem: Problem, replicates: Array, units: int) -> None:
     """The jackknife multiplies the rounding error of its replicates by n."""
     engine, xp = problem.engine, jnp if problem.engine.traced else np
-    spread = Moments.of(deviations(replicates, problem.estimate)).spread(0)
+    spread = Moments.around(replicates, problem.estimate).spread(0)
     resolution = 4 * math.sqrt(units) * problem.epsilon
     coarse = spread < resolution * xp.abs(problem.estimate)
     if not engine.traced:

@@ -8,10 +8,13 @@ import numpy as np
 import scipy.special
 
 from jaxresample._arrays import Array, divide, namespace
+from jaxresample._engine.lanes import map_blocks
 
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
+_BLOCK_ELEMENTS = 2**16
+_CACHE_LINE = 8  # In float64 values: fewer components at a time would read each line again.
 
 
 def special_functions(*values: Array) -> Any:
@@ -28,16 +31,24 @@ class Distribution:
     @classmethod
     def of(cls, replicates: Array) -> "Distribution":
         xp = namespace(replicates)
-        finite = xp.isfinite(replicates)
-        if xp is np:
+        if xp is not np:
+            finite = xp.isfinite(replicates)
+            return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
+        ordered = np.empty(replicates.mT.shape, replicates.dtype)
+        count = np.full(ordered.shape[:-1], ordered.shape[-1])
+
+        def sort(components: slice) -> None:
             # Sorting rows in place is several times faster than sorting a strided copy.
-            ordered = np.array(replicates.mT, order="C")
-            count = np.full(ordered.shape[:-1], ordered.shape[-1])
-            if not finite.all():
-                ordered[~finite.mT], count = np.inf, finite.sum(axis=-2)
-            ordered.sort()
-            return cls(ordered, count)
-        return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
+            block = ordered[..., components, :]
+            block[:] = replicates[..., components].mT
+            failed = ~np.isfinite(block)
+            if failed.any():
+                block[failed] = np.inf
+                count[..., components] -= failed.sum(axis=-1)
+            block.sort()
+
+        map_blocks(sort, ordered.shape[-2], max(_BLOCK_ELEMENTS // ordered.shape[-1], _CACHE_LINE))
+        return cls(ordered, count)
 
     def quantile(self, level: Array) -> Array:
         """Interpolate linearly, at one level or at one for each component."""

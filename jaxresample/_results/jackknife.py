@@ -104,7 +104,7 @@ class JackknifeResult(StudentResult):
             return plots.band(ax, self._layout, self._estimate, self._se)
         replicates, name = self._replicates, "jackknife replicates"
         if inflate:
-            means = [Moments.of(gaps).average[None] for _, gaps in self._samples()]
+            means = [moments.average[None] for _, moments in self._moments()]
             stretched = [
                 mean + math.sqrt(factor) * (gaps - mean)
                 for mean, (factor, gaps) in zip(means, self._samples(), strict=True)
@@ -117,12 +117,16 @@ class JackknifeResult(StudentResult):
         gaps = by_sample(deviations(self._replicates, self._estimate), self._counts)
         return [((n - self.d) / self.d, each) for n, each in zip(self._units, gaps, strict=True)]
 
+    def _moments(self) -> list[tuple[float, Moments]]:
+        origin = namespace(self._estimate).zeros_like(self._estimate)
+        return [(factor, Moments.around(gaps, origin)) for factor, gaps in self._samples()]
+
     @property
     def _bias(self) -> Array:
-        return sum(factor * Moments.of(gaps).average for factor, gaps in self._samples())
+        return sum(factor * moments.average for factor, moments in self._moments())
 
     def _errors(self) -> list[Array]:
-        return [math.sqrt(factor) * Moments.of(gaps).spread(0) for factor, gaps in self._samples()]
+        return [math.sqrt(factor) * moments.spread(0) for factor, moments in self._moments()]
 
     def _bound(self) -> Bound:
         degrees = [units - 1 for units in self._units]

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxresample._arrays import Array, divide, matmul, namespace, root
+from jaxresample._engine.lanes import map_blocks
 from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
 
-_BLOCK_ELEMENTS = 2**16  # NumPy's temporaries then stay in the cache.
+_BLOCK_ELEMENTS = 2**17  # NumPy's temporaries then stay in the cache.
 
 
 @np.errstate(invalid="ignore")
@@ -34,25 +35,36 @@ class Moments(Stored):
     fourths: Array
 
     @classmethod
+    def around(cls, replicates: Array, estimate: Array) -> "Moments":
+        """The moments of the deviations, which the host never holds all at once."""
+        if namespace(replicates, estimate) is not np:
+            return cls.of(deviations(replicates, estimate))
+
+        def of_block(rows: slice) -> "Moments":
+            # NumPy sums fastest, and most accurately, along an axis that is contiguous.
+            return cls.of(deviations(np.asfortranarray(replicates[..., rows, :]), estimate))
+
+        count, components = replicates.shape[-2:]
+        blocks = map_blocks(of_block, count, _BLOCK_ELEMENTS // components + 1)
+        return functools.reduce(cls.merge, blocks)
+
+    @classmethod
     def of(cls, values: Array, included: Array = None) -> "Moments":
         xp = namespace(values)
-        if xp is np and included is None:
-            rows = _BLOCK_ELEMENTS // values.shape[-1] + 1
-            blocks = (values[..., at : at + rows, :] for at in range(0, values.shape[-2], rows))
-            return functools.reduce(cls.merge, (cls.of(block, np.True_) for block in blocks))
-        included = xp.asarray(True if included is None else included)
         finite = xp.isfinite(values)
+        if xp is np and included is None and finite.all():
+            mean = values.mean(axis=-2)
+            count = np.full_like(mean, values.shape[-2])
+            failed = np.zeros(mean.shape[:-1], np.int64)[()]
+            return cls(count, failed, mean, *_power_sums(values - mean[..., None, :]))
+        included = xp.asarray(True if included is None else included)
         usable = finite & xp.broadcast_to(included[..., None], values.shape)
         count = usable.sum(axis=-2).astype(values.dtype)
         values = xp.where(usable, values, 0)
         mean = divide(values.sum(axis=-2), count, otherwise=0)
         centred = xp.where(usable, values - mean[..., None, :], 0)
-        unit = _power_of_two(xp.abs(centred).max(axis=-2))
-        centred = centred / xp.where(unit == 0, 1, unit)[..., None, :]
-        squares = centred * centred
         failed = (~finite.all(axis=-1) & xp.broadcast_to(included, values.shape[:-1])).sum(axis=-1)
-        powers = (squares, squares * centred, squares * squares)
-        return cls(count, failed, mean, unit, *(power.sum(axis=-2) for power in powers))
+        return cls(count, failed, mean, *_power_sums(centred))
 
     def merge(self, other: "Moments") -> "Moments":
         xp = namespace(self, other)
@@ -131,6 +143,24 @@ def count_of(failed: Array) -> Any:
     return (
         int(failed) if isinstance(failed, np.ndarray | np.generic) and not failed.ndim else failed
     )
+
+
+def _power_sums(centred: Array) -> tuple[Array, ...]:
+    """A unit, and in it the sums of squares, cubes and fourth powers.
+
+    It overwrites a NumPy input.
+    """
+    xp = namespace(centred)
+    unit = _power_of_two(xp.maximum(centred.max(axis=-2), -centred.min(axis=-2)))
+    centred /= xp.where(unit == 0, 1, unit)[..., None, :]
+    squares = centred * centred
+
+    def times_squares(power: Array) -> Array:
+        if xp is np:  # It needs no temporary array.
+            return np.einsum("...ij,...ij->...j", squares, power)
+        return (squares * power).sum(axis=-2)
+
+    return unit, squares.sum(axis=-2), times_squares(centred), times_squares(squares)
 
 
 def _power_of_two(size: Array) -> Array:
