@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Sample, Tree, as_table, from_table, matmul, root
+from jaxresample._arrays import Array, Sample, Tree, as_table, from_table, matmul, root, take
 from jaxresample._engine import bits, variates
-from jaxresample._engine.indices import draw_rows
+from jaxresample._engine.indices import indices
 from jaxresample._inputs.arguments import not_negative
 from jaxresample._plans.base import Plan, Simulated
 from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme
@@ -85,7 +85,8 @@ class Smoothed(Scheme):
 
         def draw(key: Array) -> Sample:
             noise = variates.normal(bits.skip(key, rows), table.shape, table.dtype)
-            drawn = draw_rows(key, table, rows)
+            # With `draw_rows`, XLA fuses this and the noise into a loop half as fast.
+            drawn = take(table, indices(key, rows, rows))
             return from_table(drawn + bandwidth.reshape(1, -1) * noise, data)
 
         return Simulated(draw)
