@@ -1,10 +1,13 @@
 """Rows drawn with replacement."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxresample._arrays import Array, Tree, take
 from jaxresample._engine import Placement
@@ -26,6 +29,15 @@ class WithReplacement(RowPlan):
 
     def resample(self, sample: Tree, token: Any) -> Tree:
         return draw_rows(token, sample, self.size)
+
+    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+        count_in = functools.partial(super().weights, rows, token=token)
+        if not _SHORTEST_LOOP <= self.size <= self.population:
+            return count_in(dtype)
+        # A CPU counts fastest in bytes. One row's chance of 256 draws is below 1e-500.
+        return lax.platform_dependent(
+            cpu=lambda: count_in(np.uint8).astype(dtype), default=lambda: count_in(dtype)
+        )
 
     def totals(self, table: Array, placement: Placement) -> Totals:
         if (
