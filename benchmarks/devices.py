@@ -33,6 +33,8 @@ def measure_all(only=""):
         for dtype in ("float32", "float64"):
             times = figures[f"{device.device_kind}, {dtype}"] = {}
             for name, statistic in STATISTICS.items():
+                if only not in name:
+                    continue
                 options = {
                     "key": 0,
                     "n_resamples": RESAMPLES,
@@ -45,8 +47,14 @@ def measure_all(only=""):
     return figures
 
 
+def measured(figures):
+    return list(next(iter(figures.values())))
+
+
 def table(figures):
-    rows = [[name, *(duration(times[name]) for times in figures.values())] for name in STATISTICS]
+    rows = [
+        [name, *(duration(times[name]) for times in figures.values())] for name in measured(figures)
+    ]
     return markdown(["n = 1,000, B = 1,000,000, warm", *figures], rows)
 
 
@@ -54,11 +62,11 @@ def chart(figures, path):
     from matplotlib.figure import Figure
 
     ax = Figure(figsize=(7, 3.5), layout="constrained").subplots()
-    width, positions = 0.8 / len(figures), np.arange(len(STATISTICS))
+    width, positions = 0.8 / len(figures), np.arange(len(measured(figures)))
     for at, (label, times) in enumerate(figures.items()):
         rates = [RESAMPLES / seconds / 1e6 for seconds in times.values()]
         ax.bar_label(ax.bar(positions + at * width, rates, width, label=label), fmt="%.2g")
-    ax.set_xticks(positions + 0.4 - width / 2, list(STATISTICS))
+    ax.set_xticks(positions + 0.4 - width / 2, measured(figures))
     ax.set(ylabel="million resamples a second", title="Bootstrap of 1,000 rows")
     ax.margins(y=0.12)
     ax.legend()

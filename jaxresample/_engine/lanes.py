@@ -13,6 +13,7 @@ _T = TypeVar("_T")
 
 _MOST_LANES = 16  # Beyond this they only queue for the interpreter lock.
 _SECONDS_BEFORE_BAR = 2
+_BLOCK_ELEMENTS = 2**17  # NumPy's temporaries then stay in the cache.
 _FEWEST_BLOCKS_FOR_THREADS = 8
 
 
@@ -21,8 +22,9 @@ def cpu_lanes() -> int:
     return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_LANES)
 
 
-def map_blocks(function: Callable[[slice], _T], count: int, size: int) -> list[_T]:
-    """Apply NumPy work to each slice of ``size`` in ``range(count)``, on every core if it pays."""
+def map_blocks(function: Callable[[slice], _T], count: int, width: int, least: int = 1) -> list[_T]:
+    """Apply NumPy work to slices of ``count`` items of ``width``, on every core if it pays."""
+    size = max(_BLOCK_ELEMENTS // width, least)
     blocks = [slice(start, start + size) for start in range(0, count, size)]
     if len(blocks) < _FEWEST_BLOCKS_FOR_THREADS:
         return list(map(function, blocks))

@@ -17,6 +17,7 @@ from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
 
 _SHORTEST_LOOP = 32
+_FEWEST_DRAWS_IN_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class WithReplacement(RowPlan):
 
     def weights(self, rows: int, dtype: Any, token: Any) -> Array:
         count_in = functools.partial(super().weights, rows, token=token)
-        if not _SHORTEST_LOOP <= self.size <= self.population:
+        if not _FEWEST_DRAWS_IN_BYTES <= self.size <= self.population:
             return count_in(dtype)
         # A CPU counts fastest in bytes. One row's chance of 256 draws is below 1e-500.
         return lax.platform_dependent(

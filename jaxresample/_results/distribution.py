@@ -13,7 +13,6 @@ from jaxresample._engine.lanes import map_blocks
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
-_BLOCK_ELEMENTS = 2**16
 _CACHE_LINE = 8  # In float64 values: fewer components at a time would read each line again.
 
 
@@ -47,7 +46,7 @@ class Distribution:
                 count[..., components] -= failed.sum(axis=-1)
             block.sort()
 
-        map_blocks(sort, ordered.shape[-2], max(_BLOCK_ELEMENTS // ordered.shape[-1], _CACHE_LINE))
+        map_blocks(sort, *ordered.shape[-2:], least=_CACHE_LINE)
         return cls(ordered, count)
 
     def quantile(self, level: Array) -> Array:

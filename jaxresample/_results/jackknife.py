@@ -79,13 +79,13 @@ class JackknifeResult(StudentResult):
 
     @property
     def cov(self) -> Array:
-        parts = (factor * Products.of(gaps).covariance(0) for factor, gaps in self._samples())
+        parts = (factor * Products.of(gaps).covariance(0) for factor, gaps in self._gaps())
         return self._layout.unflatten_matrix(sum(parts))
 
     @property
     def pseudo_values(self) -> Tree:
         """(n t - (n - d) t(i)) / d, with n the size of the sample that row i belongs to."""
-        parts = [self._estimate[..., None, :] - factor * gaps for factor, gaps in self._samples()]
+        parts = [self._estimate[..., None, :] - factor * gaps for factor, gaps in self._gaps()]
         return self._layout.unflatten(namespace(parts).concatenate(parts, axis=-2))
 
     @property
@@ -107,30 +107,37 @@ class JackknifeResult(StudentResult):
             means = [moments.average[None] for _, moments in self._moments()]
             stretched = [
                 mean + math.sqrt(factor) * (gaps - mean)
-                for mean, (factor, gaps) in zip(means, self._samples(), strict=True)
+                for mean, (factor, gaps) in zip(means, self._gaps(), strict=True)
             ]
             replicates, name = self._estimate[None] + np.concatenate(stretched), f"inflated {name}"
         return plots.histograms(ax, self._layout, replicates, self._estimate, name=name)
 
     def _samples(self) -> list[tuple[float, Array]]:
-        """For each sample, the factor (n - d) / d and its replicates less the estimate."""
-        gaps = by_sample(deviations(self._replicates, self._estimate), self._counts)
-        return [((n - self.d) / self.d, each) for n, each in zip(self._units, gaps, strict=True)]
+        """For each sample, the factor (n - d) / d and its replicates."""
+        parts = by_sample(self._replicates, self._counts)
+        return [((n - self.d) / self.d, each) for n, each in zip(self._units, parts, strict=True)]
+
+    def _gaps(self) -> list[tuple[float, Array]]:
+        return [(factor, deviations(each, self._estimate)) for factor, each in self._samples()]
 
     def _moments(self) -> list[tuple[float, Moments]]:
-        origin = namespace(self._estimate).zeros_like(self._estimate)
-        return [(factor, Moments.around(gaps, origin)) for factor, gaps in self._samples()]
+        return [(factor, Moments.around(each, self._estimate)) for factor, each in self._samples()]
+
+    def _bias_and_errors(self) -> tuple[Array, list[Array]]:
+        samples = self._moments()
+        bias = sum(factor * moments.average for factor, moments in samples)
+        return bias, [math.sqrt(factor) * moments.spread(0) for factor, moments in samples]
 
     @property
     def _bias(self) -> Array:
-        return sum(factor * moments.average for factor, moments in self._moments())
+        return self._bias_and_errors()[0]
 
     def _errors(self) -> list[Array]:
-        return [math.sqrt(factor) * moments.spread(0) for factor, moments in self._moments()]
+        return self._bias_and_errors()[1]
 
     def _bound(self) -> Bound:
-        degrees = [units - 1 for units in self._units]
-        return student_bound(self._estimate - self._bias, self._errors(), degrees)
+        bias, errors = self._bias_and_errors()
+        return student_bound(self._estimate - bias, errors, [units - 1 for units in self._units])
 
     def _table(self) -> Table:
         method = "Jackknife" if self.d == 1 else f"Delete-{self.d} jackknife"

@@ -13,8 +13,6 @@ from jaxresample._engine.lanes import map_blocks
 from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
 
-_BLOCK_ELEMENTS = 2**17  # NumPy's temporaries then stay in the cache.
-
 
 @np.errstate(invalid="ignore")
 def deviations(replicates: Array, estimate: Array) -> Array:
@@ -44,9 +42,7 @@ class Moments(Stored):
             # NumPy sums fastest, and most accurately, along an axis that is contiguous.
             return cls.of(deviations(np.asfortranarray(replicates[..., rows, :]), estimate))
 
-        count, components = replicates.shape[-2:]
-        blocks = map_blocks(of_block, count, _BLOCK_ELEMENTS // components + 1)
-        return functools.reduce(cls.merge, blocks)
+        return functools.reduce(cls.merge, map_blocks(of_block, *replicates.shape[-2:]))
 
     @classmethod
     def of(cls, values: Array, included: Array = None) -> "Moments":
