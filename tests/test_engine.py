@@ -12,7 +12,7 @@ import pytest
 
 import jaxresample as jrs
 from jaxresample import stats
-from jaxresample._engine import cache, lanes
+from jaxresample._engine import cache, lanes, sorting
 from jaxresample._engine.chunks import Cost, chunk_size
 from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
 
@@ -134,10 +134,48 @@ def test_float32_is_resampled_in_float32():
 
 
 @pytest.mark.filterwarnings("ignore:Replicates pile up")
-def test_the_faster_sort_keeps_every_value():
-    x = np.array([3, -0.5, np.inf, -np.inf, 0, -2, 1e-300, np.nan, -np.nan])
-    result = jrs.bootstrap(jnp.sort, x, key=0, n_resamples=200, nan_policy="propagate")
-    np.testing.assert_array_equal(result.replicates, np.sort(x[drawn_rows(9, 200)]))
+@pytest.mark.parametrize(("copies", "devices"), [(1, 1), (30, 1), (30, 2)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_faster_sorts_keep_every_value(copies, devices, dtype):
+    tiny = np.finfo(dtype).tiny
+    x = np.tile(np.array([3, -0.5, np.inf, -np.inf, 0, -2, tiny, np.nan, -np.nan], dtype), copies)
+    options = {"nan_policy": "propagate", "devices": jax.devices("cpu")[:devices]}
+    result = jrs.bootstrap(jnp.sort, x, key=0, n_resamples=200, **options)
+    np.testing.assert_array_equal(result.replicates, np.sort(x[drawn_rows(len(x), 200)]))
+
+
+def test_sorts_of_any_axis_and_type_leave_their_operands_alone(rng):
+    def statistic(v, xp=jnp):
+        counts = (10 * v).astype(np.int16)
+        constant = xp.sort(xp.asarray(x), axis=0)
+        ordered = [xp.sort(v, axis=0), xp.sort(v, axis=1), xp.sort(counts, axis=0), constant]
+        return xp.stack([*ordered, xp.sort(v > 0, axis=0), xp.argsort(v, axis=1), v, counts])
+
+    x = rng.normal(size=(20, 17))
+    kept, result = x.copy(), jrs.bootstrap(statistic, x, key=0, n_resamples=9)
+    np.testing.assert_array_equal(result.estimate, statistic(x, np))
+    expected = [statistic(x[rows], np) for rows in drawn_rows(20, 9)]
+    np.testing.assert_array_equal(result.replicates, expected)
+    np.testing.assert_array_equal(x, kept)
+
+
+def test_sorts_survive_the_loss_of_an_experimental_callback(monkeypatch):
+    monkeypatch.setattr(sorting, "_buffer_callback", None)
+    result = jrs.bootstrap(lambda v: jnp.sort(v)[37], MIXTURE, key=0, n_resamples=40)
+    np.testing.assert_array_equal(result.replicates, np.sort(MIXTURE[drawn_rows(100, 40)])[:, 37])
+
+
+def test_numpy_sorts_where_an_interrupt_cannot_land(monkeypatch):
+    threads, sort = set(), sorting._sort_rows
+
+    def record(*buffers):
+        threads.add(threading.current_thread())
+        sort(*buffers)
+
+    monkeypatch.setattr(sorting, "_sort_rows", record)
+    se_of(lambda v: jnp.sort(v)[41:59].mean())
+    assert threads
+    assert threading.main_thread() not in threads
 
 
 def test_threads_give_the_results_of_a_sequence():
@@ -156,7 +194,7 @@ def test_chunks_follow_the_device_and_the_statistic():
         )
 
     def size(device, width):
-        return chunk_size(Cost(width, 10 * width), device, count=10**8, workers=1)
+        return chunk_size(Cost(width, 10 * width), device, count=10**8, workers=1, traced=False)
 
     cpu = jax.devices("cpu")[0]
     assert 10**5 <= 1000 * size(cpu, 1000) <= 10**7

@@ -8,12 +8,15 @@ from jax.extend import core
 
 from jaxresample._engine.graph import Graph, nested_graphs
 
-# A CPU works through a chunk in slices whose widest array fits in its cache. A matrix product
-# needs longer ones to reuse its other operand, and a loop to spread the cost of each step.
-_SLICE_ELEMENTS = 2**16
+# A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
+# chunk of its own, and sharing would only move data between their caches. A matrix product needs
+# longer slices to reuse its other operand, and a loop or a sort to spread the cost of each step.
+_SLICE_ELEMENTS = 2**12
 _LONG_SLICE_ELEMENTS = 2**19
-_NEED_LONG_SLICES = {"dot_general", "scan", "while"}
-_SLICES_PER_CHUNK = 32
+_NEED_LONG_SLICES = {"dot_general", "scan", "sort", "while"}
+_CPU_CHUNK_ELEMENTS = 2**21
+# A trace is not cut into slices, and has one chunk in hand for all the cores.
+_TRACED_CHUNK_ELEMENTS = 2**18
 _CPU_LARGEST = 2**12
 # Millions of cheap replicates would spend their time in Python, between chunks that small.
 _LONG_RUN = 2**21
@@ -59,10 +62,11 @@ def slice_size(cost: Cost) -> int:
     return _power_of_two_below(min(elements // cost.width, _CPU_LARGEST))
 
 
-def chunk_size(cost: Cost, device: Any, count: int, workers: int) -> int:
+def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) -> int:
     """A power of two, which changes with ``count`` only where that saves real time."""
     if device.platform == "cpu":
-        fits = _SLICES_PER_CHUNK * _SLICE_ELEMENTS // cost.width
+        short = traced and not cost.needs_long_slices
+        fits = (_TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS) // cost.width
         largest = _CPU_LARGEST if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
         size = min(fits, _CPU_LONGEST // cost.work, largest)
     else:

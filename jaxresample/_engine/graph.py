@@ -29,7 +29,10 @@ class Graph:
     def primitive_names(self) -> set[str]:
         return set().union(*(_primitive_names(equation) for equation in self.equations))
 
-    def replay(self, values: Sequence[Array], rewrites: Rewrites) -> list[Array]:
+    def replay(
+        self, values: Sequence[Array], rewrites: Rewrites, into_draws: bool = False
+    ) -> list[Array]:
+        """``into_draws`` also rewrites the calls that draw random bits, and needs x64 on."""
         known = dict(zip(self.inputs, values, strict=True))
 
         def read(atom: Any) -> Array:
@@ -37,7 +40,8 @@ class Graph:
 
         for equation in self.equations:
             operands = [read(atom) for atom in equation.invars]
-            known.update(zip(equation.outvars, _replay(equation, operands, rewrites), strict=True))
+            results = _replay(equation, operands, rewrites, into_draws)
+            known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in self.outputs]
 
 
@@ -65,11 +69,14 @@ def _primitive_names(equation: Any) -> set[str]:
     return {equation.primitive.name}.union(*nested)
 
 
-def _replay(equation: Any, operands: list[Array], rewrites: Rewrites) -> list[Array]:
+def _replay(
+    equation: Any, operands: list[Array], rewrites: Rewrites, into_draws: bool
+) -> list[Array]:
     name = equation.primitive.name
-    if name == "jit" and _primitive_names(equation) & rewrites.keys() and not _widens(equation):
+    holds_one = name == "jit" and _primitive_names(equation) & rewrites.keys()
+    if holds_one and (into_draws or not _widens(equation)):
         inner = equation.params["jaxpr"]
-        return Graph.of(inner).replay([*inner.consts, *operands], rewrites)
+        return Graph.of(inner).replay([*inner.consts, *operands], rewrites, into_draws)
     result = rewrites.get(name, bind)(equation, *operands)
     return result if equation.primitive.multiple_results else [result]
 

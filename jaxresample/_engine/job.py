@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
-from jaxresample._engine.chunks import chunk_size, slice_size
+from jaxresample._engine.chunks import chunk_size
 from jaxresample._engine.lanes import cpu_lanes, run_lanes
 from jaxresample._engine.program import Program
 
@@ -91,9 +91,8 @@ class Job:
             size = min(self.batch_size, count)
         else:
             cost = cached((self.program.key, "cost"), lambda: self.program.cost)
-            size = devices * chunk_size(cost, placement.local_device, count, devices * self._lanes)
-            if placement.traced and placement.on_cpu:
-                size = min(size, 4 * devices * slice_size(cost))  # A trace is not cut into slices.
+            device, workers = placement.local_device, devices * self._lanes
+            size = devices * chunk_size(cost, device, count, workers, placement.traced)
             if snug or placement.traced:
                 size = _ceiling(count, _ceiling(count, size))
         return devices * _ceiling(size, devices)

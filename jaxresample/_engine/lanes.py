@@ -32,6 +32,14 @@ def map_blocks(function: Callable[[slice], _T], count: int, width: int, least: i
         return list(pool.map(function, blocks))
 
 
+def off_main_thread(function: Callable[[], _T]) -> _T:
+    """Call ``function`` where Ctrl-C cannot land in it."""
+    if threading.current_thread() is not threading.main_thread():
+        return function()
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
 def run_lanes(
     work: Callable[[range], Iterator[tuple[int, _T]]],
     spans: list[range],

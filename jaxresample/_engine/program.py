@@ -16,7 +16,8 @@ from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import Cost, cost_of, slice_size
 from jaxresample._engine.fingerprint import Fingerprint, fingerprint
 from jaxresample._engine.graph import Graph
-from jaxresample._engine.rewrites import FASTER_ON_CPU, FINITE_DERIVATIVES
+from jaxresample._engine.lanes import off_main_thread
+from jaxresample._engine.rewrites import FASTER_ON_CPU, FASTER_ON_SEVERAL_CPUS, FINITE_DERIVATIVES
 
 _AXIS = "replicates"
 
@@ -82,7 +83,10 @@ class Program:
     def evaluate(self, values: Sequence[Array]) -> list[Array]:
         if self.placement.traced:
             return self.graph.replay(values, FINITE_DERIVATIVES)
-        return self.graph.replay(values, FASTER_ON_CPU if self.placement.on_cpu else {})
+        if not self.placement.on_cpu:
+            return self.graph.replay(values, {})
+        faster = FASTER_ON_SEVERAL_CPUS if self.placement.sharded else FASTER_ON_CPU
+        return self.graph.replay(values, faster, into_draws=jax.config.read("jax_enable_x64"))
 
     @functools.cached_property
     def cost(self) -> Cost:
@@ -137,9 +141,23 @@ class Program:
         def compile_it() -> Callable[..., Tree]:
             fresh = jax.jit(lambda *args: function(*args), out_shardings=sharding)
             with jax.disable_jit(False):
-                return fresh.lower(*arguments).compile()
+                traced = fresh.trace(*arguments)
+                executable = traced.lower().compile()
+            calls_python = "buffer_callback" in Graph.of(traced.jaxpr).primitive_names()
+            return _interruptible(executable) if calls_python else executable
 
         return cached((self.key, purpose), compile_it)
+
+
+def _interruptible(executable: Callable[..., Tree]) -> Callable[..., Tree]:
+    """XLA would report a Ctrl-C that lands in a callback as an internal error."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def call(arguments: Tree) -> Tree:
+        with jax.enable_x64(x64), jax.disable_jit(False):
+            return executable(*arguments)
+
+    return lambda *arguments: off_main_thread(lambda: call(arguments))
 
 
 def _placed(arrays: Sequence[Array], sharding: Any) -> list[Array]:

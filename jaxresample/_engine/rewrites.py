@@ -5,29 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from jaxresample._arrays import Array
 from jaxresample._engine.graph import Rewrites, bind
+from jaxresample._engine.sorting import sort_in_numpy, sort_in_xla
 
 _ORDINARY_OPERAND = 0.5  # Every guarded primitive is smooth here.
-
-
-def _sort_as_integers(equation: Any, *operands: Array) -> list[Array]:
-    """Sort floats by their bit patterns, which XLA's CPU backend does several times faster."""
-    values = operands[0]
-    if len(operands) > 1 or not jnp.issubdtype(values.dtype, jnp.floating):
-        return bind(equation, *operands)
-    integers = np.iinfo(f"int{8 * values.dtype.itemsize}")
-
-    def mirror_negatives(pattern: Array) -> Array:
-        return jnp.where(pattern < 0, pattern ^ integers.max, pattern)
-
-    keys = mirror_negatives(lax.bitcast_convert_type(values, integers.dtype))
-    keys = jnp.where(jnp.isnan(values), integers.max, keys)
-    keys = lax.sort(keys, dimension=equation.params["dimension"], is_stable=False)
-    return [lax.bitcast_convert_type(mirror_negatives(keys), values.dtype)]
 
 
 def _flat_where_singular(equation: Any, *operands: Array) -> Array:
@@ -56,7 +39,9 @@ def _flat_where_singular(equation: Any, *operands: Array) -> Array:
     return guarded(*operands)
 
 
-FASTER_ON_CPU: Rewrites = {"sort": _sort_as_integers}
+FASTER_ON_CPU: Rewrites = {"sort": sort_in_numpy}
+
+FASTER_ON_SEVERAL_CPUS: Rewrites = {"sort": sort_in_xla}
 
 FINITE_DERIVATIVES: Rewrites = dict.fromkeys(
     ("atanh", "cbrt", "div", "exp", "integer_pow", "log", "log1p", "mul", "pow", "rsqrt", "sqrt"),

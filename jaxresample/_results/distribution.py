@@ -46,7 +46,7 @@ class Distribution:
                 count[..., components] -= failed.sum(axis=-1)
             block.sort()
 
-        map_blocks(sort, *ordered.shape[-2:], least=_CACHE_LINE)
+        map_blocks(sort, ordered.shape[-2], ordered.shape[-1], least=_CACHE_LINE)
         return cls(ordered, count)
 
     def quantile(self, level: Array) -> Array:
