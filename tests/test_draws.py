@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ import scipy.stats
 
 import jaxresample as jrs
 from jaxresample._engine import bits, indices, variates
+from jaxresample._engine.tally import tally_in_bytes
 from tests.helpers import LEAST_PVALUE, Z, close, drawn_rows, uniform
 
 
@@ -119,3 +122,11 @@ def test_order_statistics_follow_their_beta_laws():
     for rank, column in zip(ranks, np.asarray(drawn).T / bound, strict=True):
         law = scipy.stats.beta(rank + 1, size - rank)
         assert scipy.stats.kstest(column, law.cdf).pvalue > LEAST_PVALUE
+
+
+def test_counts_in_bytes_keep_replicates_apart(rng):
+    drawn = rng.integers(0, 40, (3, 5, 40), np.int32)
+    expected = np.apply_along_axis(np.bincount, -1, drawn, minlength=40)
+    count = functools.partial(tally_in_bytes, rows=40)
+    close(count(drawn[0, 0]), expected[0, 0])
+    close(jax.vmap(jax.vmap(count))(drawn), expected)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, Tree, take
 from jaxresample._engine import Placement
 from jaxresample._engine.indices import draw_rows, indices, indices_below, sum_drawn_rows
+from jaxresample._engine.tally import tally_in_bytes
 from jaxresample._engine.variates import sorted_indices
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
@@ -32,12 +32,12 @@ class WithReplacement(RowPlan):
         return draw_rows(token, sample, self.size)
 
     def weights(self, rows: int, dtype: Any, token: Any) -> Array:
-        count_in = functools.partial(super().weights, rows, token=token)
+        count = functools.partial(super().weights, rows, dtype, token)
         if not _FEWEST_DRAWS_IN_BYTES <= self.size <= self.population:
-            return count_in(dtype)
-        # A CPU counts fastest in bytes. One row's chance of 256 draws is below 1e-500.
+            return count()
+        # One row's chance of 256 draws, too many for a byte, is below 1e-500.
         return lax.platform_dependent(
-            cpu=lambda: count_in(np.uint8).astype(dtype), default=lambda: count_in(dtype)
+            cpu=lambda: tally_in_bytes(self.rows(token), rows).astype(dtype), default=count
         )
 
     def totals(self, table: Array, placement: Placement) -> Totals:
