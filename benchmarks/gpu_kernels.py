@@ -16,6 +16,8 @@ from jax.experimental import topologies
 import jaxresample as jrs
 from benchmarks.harness import markdown, publish
 from jaxresample import schemes, stats
+from jaxresample._engine.bits import replicate_key
+from jaxresample._plans.selection import Deal
 
 CHUNK, ROWS = 2**17, 1000
 H100 = {
@@ -50,6 +52,14 @@ def permutation(statistic, rows, **options):
     )
 
 
+def dealing_loop(x, y):
+    """What a permutation test of means runs outside a trace, where it needs no derivative."""
+    deal, seed = Deal(np.full((1, 2), ROWS // 2), exact=False), y[:2].astype(np.uint32)
+    return jax.vmap(lambda at: deal.sums(replicate_key(seed, at), x[:, None], 0))(
+        jax.numpy.arange(CHUNK)
+    )
+
+
 PATHS = {
     "`stats.mean`": bootstrap(stats.mean),
     "plain `v.std()`": bootstrap(lambda v: v.std()),
@@ -57,8 +67,14 @@ PATHS = {
     "`stats.median`": bootstrap(stats.median),
     "`Normal()`, mean": bootstrap(stats.mean, scheme=schemes.Normal()),
     "`Bayesian()`, mean": bootstrap(stats.mean, scheme=schemes.Bayesian()),
+    "`Poisson()`, mean": bootstrap(stats.mean, scheme=schemes.Poisson()),
+    "`Stratified`, mean": bootstrap(stats.mean, scheme=schemes.Stratified(np.arange(ROWS) % 3)),
     "`Blocks(10)`, mean": bootstrap(stats.mean, scheme=schemes.Blocks(10)),
     "permutation, difference of means": permutation(stats.difference(stats.mean), ROWS // 2),
+    "the same, its loop outside a trace": dealing_loop,
+    "paired permutation, mean": lambda x, y: (
+        jrs.permutation_test(stats.mean, x, kind="paired", **OPTIONS).replicates
+    ),
     "jackknife, plain `v.var()`": lambda x, y: jrs.jackknife(lambda v: v.var(), x).replicates,
 }
 

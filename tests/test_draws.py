@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 import jaxresample as jrs
-from jaxresample._engine import bits, indices, variates
+from jaxresample._engine import bits, indices, sums, variates
 from jaxresample._engine.tally import tally_in_bytes
 from tests.helpers import LEAST_PVALUE, Z, close, drawn_rows, uniform
 
@@ -130,3 +130,15 @@ def test_counts_in_bytes_keep_replicates_apart(rng):
     count = functools.partial(tally_in_bytes, rows=40)
     close(count(drawn[0, 0]), expected[0, 0])
     close(jax.vmap(jax.vmap(count))(drawn), expected)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5000])
+def test_a_gpus_weighted_sums_and_their_derivatives(rows, rng, x64):
+    weights, table = rng.exponential(size=(3, rows)), rng.normal(size=(rows, 4))
+    batched = jax.jit(jax.vmap(sums._by_one_reduction, (0, None)))
+    found, totals = batched(weights, table)
+    close(found, weights @ table)
+    close(totals, weights.sum(axis=1))
+    by_weight, by_value = jax.grad(lambda *both: batched(*both)[0].sum(), (0, 1))(weights, table)
+    close(by_weight, np.tile(table.sum(axis=1), (3, 1)))
+    close(by_value.T, np.tile(weights.sum(axis=0), (4, 1)))

@@ -240,6 +240,24 @@ def test_bayesian():
             boot(statistic, MICE[0], scheme=schemes.Bayesian())
 
 
+@pytest.mark.parametrize(
+    "scheme",
+    [schemes.Bayesian(), schemes.Poisson(), schemes.Normal(), schemes.Smoothed()],
+    ids=repr,
+)
+def test_sums_in_one_pass_match_a_users_function(scheme):
+    def by_hand(x, weights):
+        mean, count = weights @ x / weights.sum(), weights.sum()
+        return mean, weights @ (x - mean) ** 2 / (count - 1)
+
+    def replicates(statistic):
+        return boot(statistic, 1e6 + MIXTURE, scheme=scheme, n_resamples=200).replicates
+
+    means, variances = replicates(jrs.weighted(by_hand))
+    close(replicates(stats.mean), means, rtol=1e-14)
+    close(replicates(stats.unbiased_var), variances)
+
+
 def test_poisson():
     total = jrs.weighted(lambda x, weights: weights @ x)
     result = boot(total, MIXTURE, scheme=schemes.Poisson())

@@ -70,6 +70,7 @@ def _one_by_one(key: Array, bound: int, count: int) -> Array:
     run, word = jnp.divmod(position, max(whole, np.uint32(1)))
     spare = position >= per_word * whole
     run, word = jnp.where(spare, position - per_word * whole, run), jnp.where(spare, whole, word)
+    # Choosing the bits first saves a GPU three of the four products in `_indices_of_word`.
     half = bits.half_at(bits.state_of(key), 2 * word + (run & 1))
     return bits.scale_half(jnp.where(run >= 2, half * np.uint32(bound), half), bound)
 

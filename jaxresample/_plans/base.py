@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, float_type, matmul, row_count, take
-from jaxresample._engine import Placement
+from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, float_type, row_count, take
+from jaxresample._engine import Placement, sums
 
 Totals: TypeAlias = Callable[[Any], tuple[Array, Array]]
 """Maps a token to a table's weighted column sums, and the total weight."""
@@ -19,6 +19,8 @@ Ranks: TypeAlias = Callable[[int], np.ndarray]
 
 WIDE_TABLE = 48
 """From this many columns on, multiplying by counts is faster than gathering rows."""
+
+_MOST_COLUMNS_TO_FUSE = 5  # Enough for a correlation. Each one adds to the time to compile.
 
 
 class Plan:
@@ -44,11 +46,8 @@ class Plan:
         raise NotImplementedError
 
     def totals(self, table: Array, placement: Placement) -> Totals:
-        def weighted_sums(token: Any) -> tuple[Array, Array]:
-            weights = self.weights(len(table), table.dtype, token)
-            return matmul(weights, table), weights.sum()
-
-        return weighted_sums
+        add_up = sums.of_few_columns if table.shape[1] <= _MOST_COLUMNS_TO_FUSE else sums.by_product
+        return lambda token: add_up(self.weights(len(table), table.dtype, token), table)
 
     def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable] | None:
         """The resample's size and a map from a token to its values at ``ranks``, if cheap."""

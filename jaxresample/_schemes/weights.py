@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxresample._arrays import Array, Sample, float_type, row_count
+from jaxresample._arrays import Sample, float_type, row_count
 from jaxresample._engine import variates
 from jaxresample._inputs.arguments import flag, real_number, whole_number
 from jaxresample._plans.base import Plan, Weights
+from jaxresample._plans.dirichlet import dirichlet
 from jaxresample._plans.independent import WithReplacement
 from jaxresample._plans.selection import subsets
 from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme
@@ -20,11 +21,7 @@ class Bayesian(Scheme):
     """Rubin's (1981) flat Dirichlet weights, scaled to sum to n. It needs a weighted statistic."""
 
     def plan(self, *data: Any) -> Plan:
-        def draw(key: Array) -> Array:
-            gaps = variates.exponential(key, row_count(data), float_type(data))
-            return gaps / gaps.mean()
-
-        return Weights(draw)
+        return dirichlet(row_count(data), float_type(data))
 
     def _traits(self, rows: int) -> Traits:
         return Traits("these replicates are a posterior, whose quantiles need no correction")

@@ -60,8 +60,10 @@ class OfMeans(Statistic):
         return [self._route(part, expanded) for part in parts]
 
     def _route(self, part: Part, expanded: Callable[[int], tuple[Array, Combine]]) -> Route:
-        if not part.plan.gives_weights or (part.pooled and self.takes_powers):
+        if self.takes_powers and (part.pooled or not part.plan.gives_weights):
             return lambda number: self.evaluate(part.resample(number))
+        if not part.plan.gives_weights:
+            return self._in_one_pass(part)
         table, combine = expanded(id(part.sample))
         totals = part.totals(table)
 
@@ -70,6 +72,23 @@ class OfMeans(Statistic):
             return combine(sums / count, count)
 
         return from_totals
+
+    def _in_one_pass(self, part: Part) -> Route:
+        """Centre new data on the sample's own pivots, so that a GPU need not store them."""
+        pivots: list[Array] = []
+
+        def remember(table: Array) -> Array:
+            pivots.append(_typical_row(table))
+            return pivots[-1]
+
+        self.expand(part.sample, remember)
+
+        def route(number: Array) -> Tree:
+            unused = iter(pivots)
+            table, combine = self.expand(part.resample(number), lambda _: next(unused))
+            return combine(table.mean(axis=0), len(table))
+
+        return route
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         return True
