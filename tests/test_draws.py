@@ -45,7 +45,8 @@ def test_indices_are_uniform_alone_and_in_pairs(bound):
 
 
 @pytest.mark.parametrize(
-    ("bound", "count"), [(7, 33), (1000, 999), (1500, 35), (70_000, 41), (9, 5001), (2000, 5001)]
+    ("bound", "count"),
+    [(2, 1), (15, 15), (7, 32), (1000, 999), (1500, 35), (70_000, 43), (9, 5001), (2000, 5001)],
 )
 def test_the_summing_loop_takes_the_same_rows(bound, count):
     table = np.arange(bound, dtype=np.float32)[:, None]

@@ -14,7 +14,7 @@ from jaxresample._engine import bits
 # Up to here, 32 bits give two indices: the first two digits, in base n, of a random fraction.
 # The chances of a pair are even to 1 part in 4,096.
 _TWO_DIGIT_BOUND = 2**10
-_SHORTEST_IN_RUNS = 32
+_SHORTEST_IN_RUNS = 32  # Runs compile slowly, which a small analysis would feel.
 _ROWS_PER_STEP = 8
 # A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
 _LONG_RESAMPLE = 2**12
@@ -115,6 +115,11 @@ def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
 
     sums = lax.fori_loop(0, steps, add_rows, jnp.zeros_like(take(table, lane)))
     done = steps * words_per_step
+    if lanes == 1:
+        # The last few rows stay in the same vector lanes.
+        last = (bits.word(state, np.uint64(done + offset)) for offset in range(words_per_step))
+        rows = [row for word in last for row in _indices_of_word(word, bound)]
+        return sum((take(table, row) for row in rows[: count - done * per_word]), sums)
     rest = _one_by_one(bits.skip(key, done), bound, count - done * per_word)
     return sums.reshape(lanes, -1).sum(axis=0) + take(table, rest).sum(axis=0)
 

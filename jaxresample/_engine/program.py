@@ -67,7 +67,7 @@ class Placement:
         """Give every device a copy."""
         if not self.everywhere.is_fully_addressable:
             arrays = jax.device_get(arrays)
-        return _placed(arrays, self.everywhere)
+        return [_placed(array, self.everywhere) for array in arrays]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,15 +117,18 @@ class Program:
     def call(self, constants: Sequence[Array]) -> list[Array]:
         if self.placement.traced:
             return self.jitted("call", self.evaluate)(constants)
+        local = self.placement.local
         # A copy: the device may share a NumPy array's memory, and its owner may yet change it.
+        # The compiled call then moves it, for less than `device_put` costs.
         constants = [
-            value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
+            _placed(value, local)
+            if isinstance(value, jax.Array)
+            else np.array(value, variable.aval.dtype)
             for value, variable in zip(constants, self.graph.inputs, strict=True)
         ]
-        constants = _placed(constants, self.placement.local)
         if not self.graph.equations:
-            return self.evaluate(constants)
-        compiled = self.compiled("call", self.evaluate, self.placement.local, constants)
+            return self.evaluate([_placed(value, local) for value in constants])
+        compiled = self.compiled("call", self.evaluate, local, constants)
         with jax.disable_jit(False):
             return compiled(constants)
 
@@ -160,8 +163,6 @@ def _interruptible(executable: Callable[..., Tree]) -> Callable[..., Tree]:
     return lambda *arguments: off_main_thread(lambda: call(arguments))
 
 
-def _placed(arrays: Sequence[Array], sharding: Any) -> list[Array]:
-    return [
-        array if getattr(array, "sharding", None) == sharding else jax.device_put(array, sharding)
-        for array in arrays
-    ]
+def _placed(array: Array, sharding: Any) -> Array:
+    in_place = getattr(array, "sharding", None) == sharding
+    return array if in_place else jax.device_put(array, sharding)

@@ -16,7 +16,6 @@ from jaxresample._engine.variates import sorted_indices
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
 
-_SHORTEST_LOOP = 32
 _FEWEST_DRAWS_IN_BYTES = 32
 
 
@@ -41,11 +40,7 @@ class WithReplacement(RowPlan):
         )
 
     def totals(self, table: Array, placement: Placement) -> Totals:
-        if (
-            placement.loops_over_rows
-            and self.size >= _SHORTEST_LOOP
-            and table.shape[1] < WIDE_TABLE
-        ):
+        if placement.loops_over_rows and table.shape[1] < WIDE_TABLE:
             return lambda key: (sum_drawn_rows(key, table, self.size), self.size)
         return super().totals(table, placement)
 
