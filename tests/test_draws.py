@@ -125,12 +125,14 @@ def test_order_statistics_follow_their_beta_laws():
         assert scipy.stats.kstest(column, law.cdf).pvalue > LEAST_PVALUE
 
 
-def test_counts_in_bytes_keep_replicates_apart(rng):
-    drawn = rng.integers(0, 40, (3, 5, 40), np.int32)
-    expected = np.apply_along_axis(np.bincount, -1, drawn, minlength=40)
-    count = functools.partial(tally_in_bytes, rows=40)
-    close(count(drawn[0, 0]), expected[0, 0])
-    close(jax.vmap(jax.vmap(count))(drawn), expected)
+@pytest.mark.parametrize(("bound", "count"), [(40, 40), (1000, 333), (5000, 5000)])
+def test_counts_in_bytes_keep_replicates_apart(bound, count):
+    # Seven replicates make one group of the shortest resamples, and several of the others.
+    drawn = jax.vmap(lambda key: indices.indices(key, bound, count))(keys(21))
+    expected = np.apply_along_axis(np.bincount, -1, drawn, minlength=bound).reshape(3, 7, bound)
+    tally = functools.partial(tally_in_bytes, bound=bound, count=count)
+    close(tally(keys(21)[0]), expected[0, 0])
+    close(jax.vmap(jax.vmap(tally))(keys(21).reshape(3, 7)), expected)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5000])

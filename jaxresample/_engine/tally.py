@@ -8,22 +8,33 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import UNCHECKED, Array
+from jaxresample._engine.indices import indices
+
+# A matrix product wants hundreds of replicates at once, whose draws would not fit in the cache.
+_ROWS_AT_ONCE = 2**12
 
 
-@functools.partial(jax.jit, static_argnames="rows")
-def tally_in_bytes(drawn: Array, rows: int) -> Array:
-    """How often each of ``range(rows)`` was drawn, which must be at most 255 times."""
+@functools.partial(jax.jit, static_argnames=("bound", "count"))
+def tally_in_bytes(key: Array, bound: int, count: int) -> Array:
+    """How often `indices` draws each row, which must be at most 255 times."""
 
-    def count(positions: Array, length: int = rows) -> Array:
+    def tally(positions: Array, length: int) -> Array:
         return jnp.zeros(length, np.uint8).at[positions].add(1, **UNCHECKED)
 
-    def count_batch(size: int, _: list[bool], batch: Array) -> tuple[Array, bool]:
+    def of_group(keys: Array) -> Array:
         # JAX would give each draw two coordinates, which takes half as long again as one.
-        if size * rows > np.iinfo(np.int32).max:
-            return jax.vmap(count)(batch), True
-        starts = rows * lax.broadcasted_iota(np.int32, batch.shape, 0)
-        return count((starts + batch).reshape(-1), size * rows).reshape(size, rows), True
+        drawn = jax.vmap(lambda each: indices(each, bound, count))(keys)
+        starts = bound * lax.broadcasted_iota(np.int32, drawn.shape, 0)
+        return tally((starts + drawn).reshape(-1), len(keys) * bound).reshape(-1, bound)
 
-    counter = jax.custom_batching.custom_vmap(lambda positions: count(positions))
-    counter.def_vmap(count_batch)
-    return counter(drawn)
+    def of_batch(size: int, _: list[bool], keys: Array) -> tuple[Array, bool]:
+        group = max(_ROWS_AT_ONCE >> (bound - 1).bit_length(), 1)
+        if size <= group:
+            return of_group(keys), True
+        groups = -(-size // group)
+        padded = keys[jnp.minimum(jnp.arange(groups * group), size - 1)].reshape(groups, group)
+        return lax.collapse(lax.map(of_group, padded), 0, 2)[:size], True
+
+    counter = jax.custom_batching.custom_vmap(lambda one: tally(indices(one, bound, count), bound))
+    counter.def_vmap(of_batch)
+    return counter(key)

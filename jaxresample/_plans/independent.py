@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxresample._arrays import Array, Tree, take
+from jaxresample._arrays import Array, Tree, matmul, take
 from jaxresample._engine import Placement
 from jaxresample._engine.indices import draw_rows, indices, indices_below, sum_drawn_rows
 from jaxresample._engine.tally import tally_in_bytes
@@ -32,15 +32,19 @@ class WithReplacement(RowPlan):
 
     def weights(self, rows: int, dtype: Any, token: Any) -> Array:
         count = functools.partial(super().weights, rows, dtype, token)
-        if not _FEWEST_DRAWS_IN_BYTES <= self.size <= self.population:
+        if not _FEWEST_DRAWS_IN_BYTES <= self.size <= self.population == rows:
             return count()
         # One row's chance of 256 draws, too many for a byte, is below 1e-500.
         return lax.platform_dependent(
-            cpu=lambda: tally_in_bytes(self.rows(token), rows).astype(dtype), default=count
+            cpu=lambda: tally_in_bytes(token, rows, self.size).astype(dtype), default=count
         )
 
     def totals(self, table: Array, placement: Placement) -> Totals:
-        if placement.loops_over_rows and table.shape[1] < WIDE_TABLE:
+        if table.shape[1] >= WIDE_TABLE:
+            counts = functools.partial(self.weights, len(table), table.dtype)
+            # Their total is known, and adding them up would cost a pass of its own.
+            return lambda key: (matmul(counts(key), table), self.size)
+        if placement.loops_over_rows:
             return lambda key: (sum_drawn_rows(key, table, self.size), self.size)
         return super().totals(table, placement)
 
