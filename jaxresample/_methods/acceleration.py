@@ -28,7 +28,8 @@ def acceleration(problem: Problem, traits: Sequence[Traits]) -> Array:
     largest = xp.abs(influence).max(axis=0)
     flat = ~(largest > 2 * problem.epsilon * xp.abs(problem.estimate))
     scaled = influence / xp.where(flat, 1, largest)[None]
-    skew = divide((scaled**3).sum(axis=0), root((scaled**2).sum(axis=0)) ** 3, otherwise=0)
+    squares = scaled * scaled  # NumPy's own cube is many times slower than two products.
+    skew = divide((squares * scaled).sum(axis=0), root(squares.sum(axis=0)) ** 3, otherwise=0)
     return xp.where(flat, np.nan, skew / 6)
 
 

@@ -13,7 +13,7 @@ from jaxresample._engine.lanes import map_blocks
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
-_CACHE_LINE = 8  # In float64 values: fewer components at a time would read each line again.
+_CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
 
 
 def special_functions(*values: Array) -> Any:
@@ -36,17 +36,20 @@ class Distribution:
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
 
+        def transpose(rows: slice) -> None:
+            ordered[..., rows] = replicates[..., rows, :].mT
+
         def sort(components: slice) -> None:
             # Sorting rows in place is several times faster than sorting a strided copy.
             block = ordered[..., components, :]
-            block[:] = replicates[..., components].mT
             failed = ~np.isfinite(block)
             if failed.any():
                 block[failed] = np.inf
                 count[..., components] -= failed.sum(axis=-1)
             block.sort()
 
-        map_blocks(sort, ordered.shape[-2], ordered.shape[-1], least=_CACHE_LINE)
+        map_blocks(transpose, ordered.shape[-1], ordered.shape[-2], least=_CACHE_LINE)
+        map_blocks(sort, ordered.shape[-2], ordered.shape[-1])
         return cls(ordered, count)
 
     def quantile(self, level: Array) -> Array:

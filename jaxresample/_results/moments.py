@@ -39,8 +39,12 @@ class Moments(Stored):
             return cls.of(deviations(replicates, estimate))
 
         def of_block(rows: slice) -> "Moments":
-            # NumPy sums fastest, and most accurately, along an axis that is contiguous.
-            return cls.of(deviations(np.asfortranarray(replicates[..., rows, :]), estimate))
+            # NumPy sums fastest, and most accurately, along an axis that is contiguous. The
+            # steps reuse this copy, because fresh memory costs more than the arithmetic.
+            block = replicates[..., rows, :].astype(np.result_type(replicates, estimate), "F")
+            with np.errstate(invalid="ignore"):
+                block -= estimate[..., None, :]
+            return cls._of_finite(block) if np.isfinite(block).all() else cls.of(block)
 
         return functools.reduce(cls.merge, map_blocks(of_block, *replicates.shape[-2:]))
 
@@ -49,10 +53,7 @@ class Moments(Stored):
         xp = namespace(values)
         finite = xp.isfinite(values)
         if xp is np and included is None and finite.all():
-            mean = values.mean(axis=-2)
-            count = np.full_like(mean, values.shape[-2])
-            failed = np.zeros(mean.shape[:-1], np.int64)[()]
-            return cls(count, failed, mean, *_power_sums(values - mean[..., None, :]))
+            return cls._of_finite(values.copy(order="K"))
         included = xp.asarray(True if included is None else included)
         usable = finite & xp.broadcast_to(included[..., None], values.shape)
         count = usable.sum(axis=-2).astype(values.dtype)
@@ -61,6 +62,14 @@ class Moments(Stored):
         centred = xp.where(usable, values - mean[..., None, :], 0)
         failed = (~finite.all(axis=-1) & xp.broadcast_to(included, values.shape[:-1])).sum(axis=-1)
         return cls(count, failed, mean, *_power_sums(centred))
+
+    @classmethod
+    def _of_finite(cls, scratch: np.ndarray) -> "Moments":
+        """It overwrites its input."""
+        mean = scratch.mean(axis=-2)
+        scratch -= mean[..., None, :]
+        failed = np.zeros(mean.shape[:-1], np.int64)[()]
+        return cls(np.full_like(mean, scratch.shape[-2]), failed, mean, *_power_sums(scratch))
 
     def merge(self, other: "Moments") -> "Moments":
         xp = namespace(self, other)
