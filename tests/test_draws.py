@@ -117,8 +117,9 @@ def test_poisson_variates():
     assert test.pvalue > LEAST_PVALUE
 
 
-def test_order_statistics_follow_their_beta_laws():
-    ranks, size, bound = (0, 1, 20, 49), 50, 2**30
+@pytest.mark.parametrize(("ranks", "size"), [((0, 1, 20, 49), 50), ((0, 1), 2), ((5,), 11)])
+def test_order_statistics_follow_their_beta_laws(ranks, size):
+    bound = 2**30
     drawn = jax.vmap(lambda key: variates.sorted_indices(key, bound, size, ranks))(keys(100_000))
     for rank, column in zip(ranks, np.asarray(drawn).T / bound, strict=True):
         law = scipy.stats.beta(rank + 1, size - rank)

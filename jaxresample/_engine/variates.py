@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array
+from jaxresample._arrays import Array, take
 from jaxresample._engine import bits
 
 # The Poisson(1) distribution function in 32 bits, which cannot resolve counts above 12.
@@ -60,12 +60,22 @@ def sorted_indices(key: Array, bound: int, count: int, ranks: tuple[int, ...]) -
 
 
 def _gamma(state: Array, shapes: np.ndarray) -> Array:
-    """Marsaglia and Tsang's (2000) rejection method, for shapes of one or more."""
-    centre = shapes - 1 / 3
+    """One draw for each shape of one or more. Each has three words of the stream to an attempt."""
+    # Shape one would be rejected most often, and is an exponential. The rest rarely need a retry.
+    ones, others = (np.flatnonzero(mask).astype(np.int32) for mask in (shapes == 1, shapes > 1))
+    exponentials = -jnp.log(_fine_uniform(state, 3 * ones))
+    gammas = _by_rejection(state, shapes[others], 3 * others, stride=3 * len(shapes))
+    return take(jnp.concatenate([exponentials, gammas]), np.argsort([*ones, *others]))
 
-    def uniform(position: Array) -> Array:
-        top_bits = bits.word(state, position) >> np.uint64(12)
-        return (top_bits.astype(np.float64) + 0.5) * 2.0**-52
+
+def _fine_uniform(state: Array, positions: Array) -> Array:
+    top_bits = bits.word(state, positions) >> np.uint64(12)
+    return (top_bits.astype(np.float64) + 0.5) * 2.0**-52
+
+
+def _by_rejection(state: Array, shapes: np.ndarray, positions: np.ndarray, stride: int) -> Array:
+    """Marsaglia and Tsang's (2000) method."""
+    centre, uniform = shapes - 1 / 3, functools.partial(_fine_uniform, state)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position, drawn = carry
@@ -75,11 +85,9 @@ def _gamma(state: Array, shapes: np.ndarray) -> Array:
         cube = (1 + score / np.sqrt(9 * centre)) ** 3
         ceiling = score**2 / 2 + centre * (1 - cube + jnp.log(jnp.abs(cube)))
         accept = (drawn == 0) & (cube > 0) & (jnp.log(uniform(position + 1)) < ceiling)
-        return position + 3 * len(shapes), jnp.where(accept, centre * cube, drawn)
+        return position + stride, jnp.where(accept, centre * cube, drawn)
 
-    # Shape one is rejected most often, and is an exponential. The rest rarely need a retry.
-    positions = 3 * lax.iota(np.int32, len(shapes))
-    start = (positions, jnp.where(shapes == 1, -jnp.log(uniform(positions)), 0))
+    start = (positions, jnp.zeros(len(shapes), np.float64))
 
     def until_accepted() -> Array:
         return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, start)[1]
