@@ -1,11 +1,16 @@
 """How many replicates to compute at once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.extend import core
 
+from jaxresample._arrays import Array, Tree
 from jaxresample._engine.graph import Graph, nested_graphs
 
 # A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
@@ -59,7 +64,16 @@ def cost_of(graph: Graph) -> Cost:
 def slice_size(cost: Cost) -> int:
     """How many replicates a CPU should vectorise over."""
     elements = _LONG_SLICE_ELEMENTS if cost.needs_long_slices else _SLICE_ELEMENTS
-    return _power_of_two_below(min(elements // cost.width, _CPU_LARGEST))
+    return power_of_two_below(min(elements // cost.width, _CPU_LARGEST))
+
+
+def in_slices(batched: Callable[[Array], Tree], items: Array, most: int) -> Tree:
+    """Apply ``batched`` to at most ``most`` items at a time, padding so that it compiles once."""
+    if len(items) <= most:
+        return batched(items)
+    slices = -(-len(items) // most)
+    padded = jnp.resize(items, (slices, -(-len(items) // slices)))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(items)], lax.map(batched, padded))
 
 
 def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) -> int:
@@ -72,13 +86,13 @@ def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) 
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
-    size = _power_of_two_below(size)
+    size = power_of_two_below(size)
     while size > 1 and size * workers > count and size * cost.work > _CHEAP_PADDING:
         size //= 2
     return size
 
 
-def _power_of_two_below(limit: int) -> int:
+def power_of_two_below(limit: int) -> int:
     return 2 ** (max(limit, 1).bit_length() - 1)
 
 

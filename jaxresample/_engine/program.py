@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
-from jaxresample._engine.chunks import Cost, cost_of, slice_size
+from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size
 from jaxresample._engine.fingerprint import Fingerprint, fingerprint
 from jaxresample._engine.graph import Graph
 from jaxresample._engine.lanes import off_main_thread
@@ -97,11 +95,9 @@ class Program:
 
         def share(shared: Sequence[Array], own: Array) -> list[Array]:
             at_once = jax.vmap(lambda number: self.evaluate([*shared, number]))
-            if not self.placement.loops_over_rows or len(own) <= slice_size(self.cost):
+            if not self.placement.loops_over_rows:
                 return at_once(own)
-            slices = -(-len(own) // slice_size(self.cost))
-            padded = jnp.resize(own, (slices, -(-len(own) // slices)))
-            return [lax.collapse(values, 0, 2)[: len(own)] for values in lax.map(at_once, padded)]
+            return in_slices(at_once, own, slice_size(self.cost))
 
         mapped = share
         if self.placement.sharded:

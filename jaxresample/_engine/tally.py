@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import UNCHECKED, Array
+from jaxresample._engine.chunks import in_slices, power_of_two_below
 from jaxresample._engine.indices import indices
 
 # A matrix product wants hundreds of replicates at once, whose draws would not fit in the cache.
@@ -27,14 +28,7 @@ def tally_in_bytes(key: Array, bound: int, count: int) -> Array:
         starts = bound * lax.broadcasted_iota(np.int32, drawn.shape, 0)
         return tally((starts + drawn).reshape(-1), len(keys) * bound).reshape(-1, bound)
 
-    def of_batch(size: int, _: list[bool], keys: Array) -> tuple[Array, bool]:
-        group = max(_ROWS_AT_ONCE >> (bound - 1).bit_length(), 1)
-        if size <= group:
-            return of_group(keys), True
-        groups = -(-size // group)
-        padded = keys[jnp.minimum(jnp.arange(groups * group), size - 1)].reshape(groups, group)
-        return lax.collapse(lax.map(of_group, padded), 0, 2)[:size], True
-
     counter = jax.custom_batching.custom_vmap(lambda one: tally(indices(one, bound, count), bound))
-    counter.def_vmap(of_batch)
+    group = power_of_two_below(_ROWS_AT_ONCE // bound)
+    counter.def_vmap(lambda _size, _batched, keys: (in_slices(of_group, keys, group), True))
     return counter(key)

@@ -52,8 +52,6 @@ class Moments(Stored):
     def of(cls, values: Array, included: Array = None) -> "Moments":
         xp = namespace(values)
         finite = xp.isfinite(values)
-        if xp is np and included is None and finite.all():
-            return cls._of_finite(values.copy(order="K"))
         included = xp.asarray(True if included is None else included)
         usable = finite & xp.broadcast_to(included[..., None], values.shape)
         count = usable.sum(axis=-2).astype(values.dtype)
