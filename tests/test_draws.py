@@ -8,6 +8,7 @@ import scipy.stats
 
 import jaxresample as jrs
 from jaxresample._engine import bits, indices, sums, variates
+from jaxresample._engine.drawn_sums import sum_drawn_rows
 from jaxresample._engine.tally import tally_in_bytes
 from tests.helpers import LEAST_PVALUE, Z, close, drawn_rows, uniform
 
@@ -44,14 +45,16 @@ def test_indices_are_uniform_alone_and_in_pairs(bound):
         uniform(drawn[:, [0, other]] % bins, bins**2)
 
 
+@pytest.mark.parametrize("columns", [1, 2, 3])
 @pytest.mark.parametrize(
     ("bound", "count"),
-    [(2, 1), (15, 15), (7, 32), (1000, 999), (1500, 35), (70_000, 43), (9, 5001), (2000, 5001)],
+    [(2, 1), (15, 15), (7, 32), (1000, 999), (1500, 35), (70_000, 43), (9, 5007), (2000, 5001)],
 )
-def test_the_summing_loop_takes_the_same_rows(bound, count):
-    table = np.arange(bound, dtype=np.float32)[:, None]
-    sums = jax.vmap(lambda key: indices.sum_drawn_rows(key, table, count))(keys(50))
-    close(sums[:, 0], jax.vmap(lambda key: indices.indices(key, bound, count).sum())(keys(50)))
+def test_the_summing_loops_take_the_same_rows(bound, count, columns, rng):
+    table = rng.integers(1000, size=(bound, columns)).astype(np.float32)
+    drawn = jax.vmap(lambda key: indices.indices(key, bound, count))(keys(50))
+    sums = jax.vmap(lambda key: sum_drawn_rows(key, table, count))(keys(50))
+    close(sums, table[drawn].sum(axis=1))
 
 
 @pytest.mark.parametrize(("bound", "count"), [(7, 3), (1000, 32), (1000, 43), (1500, 35)])
@@ -66,7 +69,7 @@ def test_indices_follow_their_definition_on_every_platform(bound, count, x64):
     *whole, last = map(split, bits.words(bits.state_of(key), count // per_word + 1).tolist())
     expected = [*np.transpose(whole).ravel(), *last[: count % per_word]]
     assert indices.draw_rows(key, np.arange(bound), count).tolist() == expected
-    assert indices._one_by_one(key, bound, count).tolist() == expected
+    assert indices.one_by_one(key, bound, count).tolist() == expected
 
 
 def test_replicates_keys_and_samples_are_independent():

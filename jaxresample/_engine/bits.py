@@ -58,6 +58,15 @@ def words(state: Array, count: int) -> Array:
     return word(state, lax.iota(np.uint64, count))
 
 
+def stored_words(state: Array, count: int) -> Array:
+    """`words` that XLA cannot fuse into their users, which would each repeat the hash.
+
+    The CPU backend drops a plain barrier before it fuses, but it cannot fuse through a branch.
+    """
+    hashed = words(state, count)
+    return lax.cond(lax.optimization_barrier(np.True_), lambda: hashed, lambda: ~hashed)
+
+
 def state_of(key: Array) -> Array:
     return _join(jax.random.key_data(key))
 

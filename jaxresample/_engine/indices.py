@@ -15,13 +15,9 @@ from jaxresample._engine import bits
 # The chances of a pair are even to 1 part in 4,096.
 _TWO_DIGIT_BOUND = 2**10
 _SHORTEST_IN_RUNS = 32  # Runs compile slowly, which a small analysis would feel.
-_ROWS_PER_STEP = 8
-# A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
-_LONG_RESAMPLE = 2**12
-_LANES_IF_LONG = 64
 
 
-def _indices_per_word(bound: int) -> int:
+def indices_per_word(bound: int) -> int:
     return 4 if bound <= _TWO_DIGIT_BOUND else 2 if bound <= bits.NARROW_BOUND else 1
 
 
@@ -37,14 +33,14 @@ def draw_rows(key: Array, sample: Tree, count: int) -> Tree:
 
 def _draw(key: Array, bound: int, count: int, use: Callable[[Array], Tree]) -> Tree:
     def at_once() -> Tree:
-        return use(_one_by_one(key, bound, count))
+        return use(one_by_one(key, bound, count))
 
     def run_by_run() -> Tree:
         # Joining the runs after the gather, not before, lets a CPU vectorise each one.
         pieces = map(use, _in_runs(key, bound, count))
         return jax.tree.map(lambda *runs: jnp.concatenate(runs), *pieces)
 
-    if count < _SHORTEST_IN_RUNS or _indices_per_word(bound) == 1:
+    if count < _SHORTEST_IN_RUNS or indices_per_word(bound) == 1:
         return at_once()
     # A GPU would store the words, which costs it more than computing each one again.
     return lax.platform_dependent(cpu=run_by_run, default=at_once)
@@ -54,33 +50,25 @@ def _draw(key: Array, bound: int, count: int, use: Callable[[Array], Tree]) -> T
 @bits.wide
 def _in_runs(key: Array, bound: int, count: int) -> list[Array]:
     """Every word's first index, then every word's second, and so on; last, a part-used word."""
-    whole, spare = divmod(count, _indices_per_word(bound))
-    runs = _indices_of_word(_stored(bits.words(bits.state_of(key), whole)), bound)
-    return [*runs, _one_by_one(bits.skip(key, whole), bound, spare)] if spare else runs
+    whole, spare = divmod(count, indices_per_word(bound))
+    runs = indices_of_word(bits.stored_words(bits.state_of(key), whole), bound)
+    return [*runs, one_by_one(bits.skip(key, whole), bound, spare)] if spare else runs
 
 
 @functools.partial(jax.jit, static_argnames=("bound", "count"))
 @bits.wide
-def _one_by_one(key: Array, bound: int, count: int) -> Array:
+def one_by_one(key: Array, bound: int, count: int) -> Array:
     """The same indices as `_in_runs` gives, each computed from its position."""
-    per_word = _indices_per_word(bound)
+    per_word = indices_per_word(bound)
     if per_word == 1:
         return bits.scale_word(bits.words(bits.state_of(key), count), bound, bound)
     position, whole = lax.iota(np.uint32, count), np.uint32(count // per_word)
     run, word = jnp.divmod(position, max(whole, np.uint32(1)))
     spare = position >= per_word * whole
     run, word = jnp.where(spare, position - per_word * whole, run), jnp.where(spare, whole, word)
-    # Choosing the bits first saves a GPU three of the four products in `_indices_of_word`.
+    # Choosing the bits first saves a GPU three of the four products in `indices_of_word`.
     half = bits.half_at(bits.state_of(key), 2 * word + (run & 1))
     return bits.scale_half(jnp.where(run >= 2, half * np.uint32(bound), half), bound)
-
-
-def _stored(values: Array) -> Array:
-    """Keep XLA from fusing the hash into the gathers, which would each repeat it.
-
-    The CPU backend drops a plain barrier before it fuses, but it cannot fuse through a branch.
-    """
-    return lax.cond(lax.optimization_barrier(np.True_), lambda: values, lambda: ~values)
 
 
 @functools.partial(jax.jit, static_argnames="largest_bound")
@@ -92,40 +80,8 @@ def indices_below(key: Array, bounds: Array, largest_bound: int) -> Array:
     return bits.scale_word(bits.words(bits.state_of(key), len(bounds)), bounds, largest_bound)
 
 
-@functools.partial(jax.jit, static_argnames="count")
-@bits.wide
-def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
-    """Add up the rows that `indices` draws, a few at a time, without storing them.
-
-    Under ``vmap`` the replicates become the vector lanes of the loop, which suits a CPU.
-    """
-    bound, state = len(table), bits.state_of(key)
-    per_word = _indices_per_word(bound)
-    lanes = _LANES_IF_LONG if count > _LONG_RESAMPLE else 1
-    words_per_step = lanes * _ROWS_PER_STEP // per_word
-    steps = count // per_word // words_per_step
-    lane = lax.iota(np.int32, lanes) if lanes > 1 else 0
-
-    def add_rows(step: Array, total: Array) -> Array:
-        for offset in range(0, words_per_step, lanes):
-            word = bits.word(state, step * words_per_step + offset + lane)
-            for row in _indices_of_word(word, bound):
-                total = total + take(table, row)
-        return total
-
-    sums = lax.fori_loop(0, steps, add_rows, jnp.zeros_like(take(table, lane)))
-    done = steps * words_per_step
-    if lanes == 1:
-        # The last few rows stay in the same vector lanes.
-        last = (bits.word(state, np.uint64(done + offset)) for offset in range(words_per_step))
-        rows = [row for word in last for row in _indices_of_word(word, bound)]
-        return sum((take(table, row) for row in rows[: count - done * per_word]), sums)
-    rest = _one_by_one(bits.skip(key, done), bound, count - done * per_word)
-    return sums.reshape(lanes, -1).sum(axis=0) + take(table, rest).sum(axis=0)
-
-
-def _indices_of_word(word: Array, bound: int) -> list[Array]:
-    per_word = _indices_per_word(bound)
+def indices_of_word(word: Array, bound: int) -> list[Array]:
+    per_word = indices_per_word(bound)
     if per_word == 1:
         return [bits.scale_word(word, bound, bound)]
     halves = [bits.low_half(word), bits.high_half(word)]

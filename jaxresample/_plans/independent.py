@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree, matmul, take
 from jaxresample._engine import Placement
-from jaxresample._engine.indices import draw_rows, indices, indices_below, sum_drawn_rows
+from jaxresample._engine.drawn_sums import sum_drawn_rows
+from jaxresample._engine.indices import draw_rows, indices, indices_below
 from jaxresample._engine.tally import tally_in_bytes
 from jaxresample._engine.variates import sorted_indices
 from jaxresample._inputs.labels import Labels

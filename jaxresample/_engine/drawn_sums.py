@@ -1,0 +1,88 @@
+"""Column sums of the rows that `indices` draws, for a CPU, with no resample in memory."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._arrays import Array, take
+from jaxresample._engine import bits
+from jaxresample._engine.indices import indices_of_word, indices_per_word, one_by_one
+
+# With more columns than this, adding a whole row as one vector is faster.
+_MOST_COLUMNS_IN_REGISTERS = 2
+_FEWEST_ROWS_IN_REGISTERS = 32
+_LONGEST_RUNNING_SUM = 2**10  # Its rounding error grows with its length.
+_ROWS_PER_STEP = 8
+# A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
+_LONG_RESAMPLE = 2**12
+_LANES_IF_LONG = 64
+
+
+@functools.partial(jax.jit, static_argnames="count")
+@bits.wide
+def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
+    narrow = table.shape[1] <= _MOST_COLUMNS_IN_REGISTERS and len(table) <= bits.NARROW_BOUND
+    if narrow and count >= _FEWEST_ROWS_IN_REGISTERS:
+        return _in_registers(key, table, count)
+    return _in_vector_lanes(key, table, count)
+
+
+def _in_registers(key: Array, table: Array, count: int) -> Array:
+    """Hash with vector instructions, then read the rows with scalar ones.
+
+    In a single vector loop, moving each index out of its lane costs more than its hash.
+    """
+    words = count // indices_per_word(len(table))
+    blocks = -(-words // _LONGEST_RUNNING_SUM)
+    done = words - words % blocks
+    stored = bits.stored_words(bits.state_of(key), done).reshape(blocks, -1)
+    runs = indices_of_word(stored, len(table))
+    terms = [take(column, run) for column in table.T for run in runs]
+
+    def add(first: Any, second: Any) -> list[Array]:
+        return list(map(lax.add, first, second))
+
+    # XLA compiles a reduction of several arrays to one scalar loop, with the gathers inside.
+    sums = lax.reduce(terms, [np.zeros((), table.dtype)] * len(terms), add, [1])
+    totals = (jnp.sum(sum(sums[at : at + len(runs)])) for at in range(0, len(terms), len(runs)))
+    by_column = zip(totals, table.T, strict=True)
+    return jnp.stack([_add_the_rest(total, key, each, count, done) for total, each in by_column])
+
+
+def _in_vector_lanes(key: Array, table: Array, count: int) -> Array:
+    """Add a few rows at a time. Under ``vmap`` the replicates become the lanes of the loop."""
+    bound, state = len(table), bits.state_of(key)
+    per_word = indices_per_word(bound)
+    lanes = _LANES_IF_LONG if count > _LONG_RESAMPLE else 1
+    words_per_step = lanes * _ROWS_PER_STEP // per_word
+    steps = count // per_word // words_per_step
+    lane = lax.iota(np.int32, lanes) if lanes > 1 else 0
+
+    def add_rows(step: Array, total: Array) -> Array:
+        for offset in range(0, words_per_step, lanes):
+            word = bits.word(state, step * words_per_step + offset + lane)
+            for row in indices_of_word(word, bound):
+                total = total + take(table, row)
+        return total
+
+    sums = lax.fori_loop(0, steps, add_rows, jnp.zeros_like(take(table, lane)))
+    if lanes > 1:
+        sums = sums.reshape(lanes, -1).sum(axis=0)
+    return _add_the_rest(sums, key, table, count, steps * words_per_step)
+
+
+def _add_the_rest(sums: Array, key: Array, table: Array, count: int, done: int) -> Array:
+    """Add the rows that the first ``done`` words do not give."""
+    bound, state = len(table), bits.state_of(key)
+    left = count - done * indices_per_word(bound)
+    if left >= _ROWS_PER_STEP:
+        return sums + take(table, one_by_one(bits.skip(key, done), bound, left)).sum(axis=0)
+    # So few rows fuse with the sums, where an array of them would need kernels of its own.
+    words = (bits.word(state, np.uint64(at)) for at in itertools.count(done))
+    rows = (row for word in words for row in indices_of_word(word, bound))
+    return sum((take(table, row) for row in itertools.islice(rows, left)), sums)
