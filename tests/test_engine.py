@@ -4,6 +4,7 @@ import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ import pytest
 
 import jaxresample as jrs
 from jaxresample import stats
-from jaxresample._engine import cache, lanes, sorting
-from jaxresample._engine.chunks import Cost, chunk_size
+from jaxresample._engine import cache, folding, job, lanes, sorting
+from jaxresample._engine.chunks import Cost, chunk_size, in_slices
 from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
 
 
@@ -176,6 +177,44 @@ def test_numpy_sorts_where_an_interrupt_cannot_land(monkeypatch):
     se_of(lambda v: jnp.sort(v)[41:59].mean())
     assert threads
     assert threading.main_thread() not in threads
+
+
+@pytest.mark.filterwarnings("ignore:Replicates pile up")
+@pytest.mark.parametrize(("rows", "dtype"), [(128, np.float32), (135, np.float64)])
+def test_folded_reductions_use_every_value_once(rows, dtype, rng, monkeypatch):
+    def statistic(v, xp=jnp):
+        whole = [v.sum(), v.max(), v.T.min(axis=1)[1], (v > 0).sum(), v.sum(axis=1)[-1]]
+        return xp.stack([*whole, *v.sum(axis=0), *v.max(axis=0), *v.min(axis=0)])
+
+    spy = Mock(wraps=folding.lax)
+    monkeypatch.setattr(folding, "lax", spy)
+    # Whole numbers add up exactly, in any order.
+    x = rng.integers(-999, 999, size=(rows, 2)).astype(dtype)
+    x[5, 0], x[-1, 1] = np.nan, -np.inf
+    result = jrs.bootstrap(statistic, x, key=0, n_resamples=60, nan_policy="propagate")
+    expected = [statistic(x[drawn], np) for drawn in drawn_rows(rows, 60)]
+    np.testing.assert_array_equal(result.replicates, expected)
+    assert spy.slice_in_dim.called
+
+
+@pytest.mark.parametrize("wanted", [-3, 0, 1, 4, 5, 10])
+def test_only_the_slices_that_hold_wanted_items_run(wanted):
+    found = in_slices(lambda items: items + 1, jnp.arange(10), most=4, wanted=jnp.int32(wanted))
+    done = -(-wanted // 4) * 4
+    assert found.tolist() == [item + 1 if item < done else 0 for item in range(10)]
+
+
+@pytest.mark.parametrize(("threads", "devices"), [(1, 1), (3, 1), (1, 3)])
+@pytest.mark.parametrize("count", [2, 513, 17_000])
+def test_any_split_of_a_run_gives_each_replicate_once(count, threads, devices, monkeypatch):
+    monkeypatch.setattr(job, "cpu_lanes", lambda: threads)
+    monkeypatch.setattr(job, "threads_worth_starting", lambda *_: threads)
+    options = {"key": 0, "n_resamples": count, "devices": jax.devices("cpu")[:devices]}
+    expected = MIXTURE[drawn_rows(100, count)].mean(axis=1)
+    close(jrs.bootstrap(stats.mean, MIXTURE, **options).replicates, expected)
+    summary = jrs.bootstrap(stats.mean, MIXTURE, keep_replicates=False, **options)
+    close(summary.se, expected.std(ddof=1))
+    close(summary.bias, expected.mean() - MIXTURE.mean(), atol=1e-12)
 
 
 def test_threads_give_the_results_of_a_sequence():

@@ -19,10 +19,14 @@ from jaxresample._engine.graph import Graph, nested_graphs
 _SLICE_ELEMENTS = 2**12
 _LONG_SLICE_ELEMENTS = 2**19
 _NEED_LONG_SLICES = {"dot_general", "scan", "sort", "while"}
+_LARGEST_SLICE = 2**9
 _CPU_CHUNK_ELEMENTS = 2**21
 # A trace is not cut into slices, and has one chunk in hand for all the cores.
 _TRACED_CHUNK_ELEMENTS = 2**18
 _CPU_LARGEST = 2**12
+# One CPU skips the slices that are only padding, so a longer chunk costs a short run nothing.
+_LONGER_IF_SLICED = 4
+_WORK_FOR_A_THREAD = 2**22  # About a millisecond, which is what starting one costs.
 # Millions of cheap replicates would spend their time in Python, between chunks that small.
 _LONG_RUN = 2**21
 _CPU_LARGEST_IF_LONG = 2**17
@@ -44,6 +48,8 @@ class Cost:
     width: int
     work: int
     needs_long_slices: bool = False
+    result: int = 1
+    """The size of the outputs, which a chunk holds for all its slices."""
 
 
 def cost_of(graph: Graph) -> Cost:
@@ -55,25 +61,54 @@ def cost_of(graph: Graph) -> Cost:
             equations.append(equation)
     cost = _cost(equations)
     # Even an output that does not vary is copied for each replicate.
-    width = max(cost.width, sum(map(_size, graph.outputs)))
-    return Cost(
-        width, cost.work, bool(Graph((), equations, ()).primitive_names() & _NEED_LONG_SLICES)
-    )
+    result = max(sum(map(_size, graph.outputs)), 1)
+    long_slices = bool(Graph((), equations, ()).primitive_names() & _NEED_LONG_SLICES)
+    return Cost(max(cost.width, result), cost.work, long_slices, result)
 
 
 def slice_size(cost: Cost) -> int:
     """How many replicates a CPU should vectorise over."""
     elements = _LONG_SLICE_ELEMENTS if cost.needs_long_slices else _SLICE_ELEMENTS
-    return power_of_two_below(min(elements // cost.width, _CPU_LARGEST))
+    return power_of_two_below(min(elements // cost.width, _LARGEST_SLICE))
 
 
-def in_slices(batched: Callable[[Array], Tree], items: Array, most: int) -> Tree:
-    """Apply ``batched`` to at most ``most`` items at a time, padding so that it compiles once."""
+def in_slices(batched: Callable[[Array], Tree], items: Array, most: int, wanted: Array) -> Tree:
+    """Apply ``batched`` to at most ``most`` items at a time, padding so that it compiles once.
+
+    Slices that lie past the first ``wanted`` items are skipped, and give zeros.
+    """
     if len(items) <= most:
         return batched(items)
     slices = -(-len(items) // most)
-    padded = jnp.resize(items, (slices, -(-len(items) // slices)))
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: len(items)], lax.map(batched, padded))
+    size = -(-len(items) // slices)
+    padded, traced_once = jnp.resize(items, (slices, size)), jax.jit(batched)
+
+    def fill(at: Array, wholes: Tree) -> Tree:
+        pieces = traced_once(lax.dynamic_index_in_dim(padded, at, keepdims=False))
+        return jax.tree.map(
+            lambda whole, piece: lax.dynamic_update_index_in_dim(whole, piece, at, 0),
+            wholes,
+            pieces,
+        )
+
+    shapes = traced_once.eval_shape(padded[0])
+    empty = jax.tree.map(lambda each: jnp.zeros((slices, *each.shape), each.dtype), shapes)
+    filled = lax.fori_loop(0, (wanted + size - 1) // size, fill, empty)
+    return jax.tree.map(lambda whole: lax.collapse(whole, 0, 2)[: len(items)], filled)
+
+
+def threads_worth_starting(cost: Cost, count: int) -> int:
+    return max(count * cost.work // _WORK_FOR_A_THREAD, 1)
+
+
+def sliced_chunk_size(cost: Cost, count: int, workers: int) -> int:
+    """Like `chunk_size`, for one CPU device, which pads a run to whole slices only."""
+    size = min(_LONGER_IF_SLICED * _CPU_CHUNK_ELEMENTS // cost.width, _CPU_LONGEST // cost.work)
+    largest = _LONGER_IF_SLICED * _CPU_LARGEST if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
+    size = power_of_two_below(min(size, _CPU_CHUNK_ELEMENTS // cost.result, largest))
+    one_slice = min(size, slice_size(cost))
+    smaller = _without_costly_padding(one_slice, cost, count, workers)
+    return size if smaller == one_slice else smaller
 
 
 def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) -> int:
@@ -86,7 +121,10 @@ def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) 
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
-    size = power_of_two_below(size)
+    return _without_costly_padding(power_of_two_below(size), cost, count, workers)
+
+
+def _without_costly_padding(size: int, cost: Cost, count: int, workers: int) -> int:
     while size > 1 and size * workers > count and size * cost.work > _CHEAP_PADDING:
         size //= 2
     return size

@@ -12,7 +12,13 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
-from jaxresample._engine.chunks import chunk_size
+from jaxresample._engine.chunks import (
+    Cost,
+    chunk_size,
+    slice_size,
+    sliced_chunk_size,
+    threads_worth_starting,
+)
 from jaxresample._engine.lanes import cpu_lanes, run_lanes
 from jaxresample._engine.program import Program
 
@@ -77,6 +83,10 @@ class Job:
         totals = self._sweep(numbers, size, None if self.finish else summarise, fold)
         return functools.reduce(merge, totals)
 
+    @functools.cached_property
+    def _cost(self) -> Cost:
+        return cached((self.program.key, "cost"), lambda: self.program.cost)
+
     @property
     def _lanes(self) -> int:
         placement = self.program.placement
@@ -90,9 +100,11 @@ class Job:
         if self.batch_size is not None:
             size = min(self.batch_size, count)
         else:
-            cost = cached((self.program.key, "cost"), lambda: self.program.cost)
             device, workers = placement.local_device, devices * self._lanes
-            size = devices * chunk_size(cost, device, count, workers, placement.traced)
+            if placement.loops_over_rows and devices == 1:
+                size = sliced_chunk_size(self._cost, count, workers)
+            else:
+                size = devices * chunk_size(self._cost, device, count, workers, placement.traced)
             if snug or placement.traced:
                 size = _ceiling(count, _ceiling(count, size))
         return devices * _ceiling(size, devices)
@@ -103,7 +115,7 @@ class Job:
 
         def chunk(constants: Sequence[Array], first: Array, stop: Array) -> Tree:
             numbers = first + lax.iota(np.int32, size)
-            values = program.evaluate_many(constants, jnp.minimum(numbers, stop - 1))
+            values = program.evaluate_many(constants, numbers, stop)
             if summarise is None:
                 return jax.tree.unflatten(structure, values)
             if not program.placement.traced:
@@ -169,8 +181,10 @@ class Job:
                         state = fold(state, done, finished)
                         yield len(done), state
 
-        chunks_per_lane = max(_ceiling(_ceiling(len(numbers), size), self._lanes), 1)
-        return run_lanes(work, list(_cut(numbers, size * chunks_per_lane)), self.progress)
+        lanes = min(self._lanes, threads_worth_starting(self._cost, len(numbers)))
+        grain = min(size, slice_size(self._cost))
+        share = grain * _ceiling(len(numbers), grain * lanes)
+        return run_lanes(work, list(_cut(numbers, share)), self.progress)
 
     def _finished(self, span: range, chunk: Tree) -> Iterator[tuple[range, Tree]]:
         if self.finish is None:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree
+from jaxresample._engine import folding
 from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size
 from jaxresample._engine.fingerprint import Fingerprint, fingerprint
@@ -78,37 +80,44 @@ class Program:
         described = fingerprint(self.graph, with_derivatives=self.placement.traced)
         return Fingerprint((described, self.placement))
 
-    def evaluate(self, values: Sequence[Array]) -> list[Array]:
+    def evaluate(self, values: Sequence[Array], repeated: bool = False) -> list[Array]:
         if self.placement.traced:
             return self.graph.replay(values, FINITE_DERIVATIVES)
         if not self.placement.on_cpu:
             return self.graph.replay(values, {})
         faster = FASTER_ON_SEVERAL_CPUS if self.placement.sharded else FASTER_ON_CPU
+        if repeated and folding.pays(self.graph, self.cost):
+            faster = {**faster, **folding.REWRITES}
         return self.graph.replay(values, faster, into_draws=jax.config.read("jax_enable_x64"))
 
     @functools.cached_property
     def cost(self) -> Cost:
         return cost_of(self.graph)
 
-    def evaluate_many(self, constants: Sequence[Array], numbers: Array) -> list[Array]:
-        """Evaluate for each replicate number, each device taking its share."""
+    def evaluate_many(self, constants: Sequence[Array], numbers: Array, stop: Array) -> list[Array]:
+        """Evaluate for each replicate number, each device taking its share.
 
-        def share(shared: Sequence[Array], own: Array) -> list[Array]:
-            at_once = jax.vmap(lambda number: self.evaluate([*shared, number]))
+        Numbers rise, and those from ``stop`` on are padding, whose values mean nothing.
+        """
+
+        def share(shared: Sequence[Array], own: Array, stop: Array) -> list[Array]:
+            at_once = jax.vmap(lambda number: self.evaluate([*shared, number], repeated=True))
+            valid = jnp.minimum(own, stop - 1)
             if not self.placement.loops_over_rows:
-                return at_once(own)
-            return in_slices(at_once, own, slice_size(self.cost))
+                return at_once(valid)
+            wanted = jnp.minimum(stop - own[0], len(own))
+            return in_slices(at_once, valid, slice_size(self.cost), wanted)
 
         mapped = share
         if self.placement.sharded:
             mapped = jax.shard_map(
                 share,
                 mesh=self.placement.everywhere.mesh,
-                in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+                in_specs=(PartitionSpec(), PartitionSpec(_AXIS), PartitionSpec()),
                 out_specs=PartitionSpec(_AXIS),
                 check_vma=False,
             )
-        return mapped(constants, numbers)
+        return mapped(constants, numbers, stop)
 
     def call(self, constants: Sequence[Array]) -> list[Array]:
         if self.placement.traced:

@@ -30,5 +30,5 @@ def tally_in_bytes(key: Array, bound: int, count: int) -> Array:
 
     counter = jax.custom_batching.custom_vmap(lambda one: tally(indices(one, bound, count), bound))
     group = power_of_two_below(_ROWS_AT_ONCE // bound)
-    counter.def_vmap(lambda _size, _batched, keys: (in_slices(of_group, keys, group), True))
+    counter.def_vmap(lambda size, _batched, keys: (in_slices(of_group, keys, group, size), True))
     return counter(key)
