@@ -19,7 +19,7 @@ from jaxresample._engine.graph import Graph, nested_graphs
 _SLICE_ELEMENTS = 2**12
 _LONG_SLICE_ELEMENTS = 2**19
 _NEED_LONG_SLICES = {"dot_general", "scan", "sort", "while"}
-_LARGEST_SLICE = 2**9
+_LARGEST_SLICE = 2**8
 _CPU_CHUNK_ELEMENTS = 2**21
 # A trace is not cut into slices, and has one chunk in hand for all the cores.
 _TRACED_CHUNK_ELEMENTS = 2**18
