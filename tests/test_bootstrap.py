@@ -7,6 +7,7 @@ import scipy.stats
 
 import jaxresample as jrs
 from jaxresample import stats
+from jaxresample._results.distribution import Distribution
 from tests.helpers import (
     LAW,
     MEAN_GAP,
@@ -308,3 +309,20 @@ def test_summaries_in_many_blocks_match_numpy(rng):
     close(result.se, np.nanstd(values, axis=0, ddof=1))
     close(result.bias, np.nanmean(values, axis=0) - table.mean(axis=0), atol=1e-12)
     close(result.ci(method="percentile"), np.nanquantile(values, [0.025, 0.975], axis=0))
+    ends, z = np.transpose(result.ci(method="bc")), scipy.stats.norm.ppf([0.025, 0.975])
+    for at in (1, 50, 99):
+        gaps = np.round(values[:, at] - result.estimate[at], 10)
+        share = scipy.stats.percentileofscore(gaps, 0, kind="mean") / 100
+        levels = scipy.stats.norm.cdf(2 * scipy.stats.norm.ppf(share) + z)
+        close(ends[at], np.quantile(values[:, at], levels))
+
+
+@pytest.mark.parametrize("failures", [0, 3, 900])
+def test_quantiles_match_numpy_wherever_the_sorted_ends_stop(failures, rng):
+    values = np.column_stack([rng.normal(size=10_000), rng.integers(40, size=10_000)])
+    values[:failures, 0] = np.nan
+    untouched = values.copy()
+    for rank in [0, *np.arange(500.5, 520), 5000, *np.arange(9480.5, 9500), 9999]:
+        found = Distribution.of(values).quantile(rank / 9999)
+        close(found, np.nanquantile(values, rank / 9999, axis=0))
+    np.testing.assert_array_equal(values, untouched)

@@ -13,8 +13,8 @@ _T = TypeVar("_T")
 
 _MOST_LANES = 16  # Beyond this they only queue for the interpreter lock.
 _SECONDS_BEFORE_BAR = 2
-_BLOCK_ELEMENTS = 2**17  # NumPy's temporaries then stay in the cache.
-_FEWEST_BLOCKS_FOR_THREADS = 8
+_BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
+_FEWEST_BLOCKS_FOR_THREADS = 4
 
 
 def cpu_lanes() -> int:

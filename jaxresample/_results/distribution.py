@@ -14,18 +14,23 @@ from jaxresample._engine.lanes import map_blocks
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
 _CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
+# Most intervals need only the two ends of a long run, each a little over 5% of it.
+_FEWEST_FOR_ENDS_FIRST = 2**13
+_END_SHARE = 0.051
 
 
 def special_functions(*values: Array) -> Any:
     return scipy.special if namespace(values) is np else jax.scipy.special
 
 
-@dataclass(frozen=True)
+@dataclass
 class Distribution:
-    """Each component's successful replicates, sorted along the last axis."""
+    """Each component's successful replicates, sorted along the last axis as far as needed."""
 
-    ordered: Array
+    _ordered: Array
     count: Array
+    _unsorted: slice | None = None
+    """The ranks between the two ends, until a quantile falls among them."""
 
     @classmethod
     def of(cls, replicates: Array) -> "Distribution":
@@ -35,6 +40,10 @@ class Distribution:
             return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
+        middle = None
+        if ordered.shape[-1] >= _FEWEST_FOR_ENDS_FIRST:
+            end = int(_END_SHARE * ordered.shape[-1])
+            middle = slice(end, ordered.shape[-1] - end)
 
         def transpose(rows: slice) -> None:
             ordered[..., rows] = replicates[..., rows, :].mT
@@ -46,32 +55,59 @@ class Distribution:
             if failed.any():
                 block[failed] = np.inf
                 count[..., components] -= failed.sum(axis=-1)
-            block.sort()
+            _sort_all_but(middle, block)
 
         map_blocks(transpose, ordered.shape[-1], ordered.shape[-2], least=_CACHE_LINE)
         map_blocks(sort, ordered.shape[-2], ordered.shape[-1])
-        return cls(ordered, count)
+        return cls(ordered, count, middle)
 
     def quantile(self, level: Array) -> Array:
         """Interpolate linearly, at one level or at one for each component."""
-        xp = namespace(self.ordered)
+        xp = namespace(self._ordered)
         last = xp.maximum(self.count - 1, 0)
-        position = (level * last).astype(self.ordered.dtype)
+        position = (level * last).astype(self._ordered.dtype)
         below = xp.clip(xp.floor(xp.nan_to_num(position)).astype(last.dtype), 0, last)
-        neighbours = xp.stack([below, xp.minimum(below + 1, last)], axis=-1)
-        values = xp.take_along_axis(self.ordered, neighbours, axis=-1)
+        values = self._at(xp.stack([below, xp.minimum(below + 1, last)], axis=-1))
         low, high = (xp.where(self.count > 0, values[..., side], 0) for side in (0, 1))
         return xp.where(self.count > 0, low + (position - below) * (high - low), np.nan)
 
     @np.errstate(invalid="ignore")
     def shares_around(self, estimate: Array, epsilon: float) -> tuple[Array, Array]:
         """The shares of replicates below the estimate, and tied with it."""
-        xp = namespace(self.ordered)
+        xp = namespace(self._ordered)
         spread = max(_TIE_SPREAD, 64 * epsilon) * (self.quantile(0.75) - self.quantile(0.25))
         slack = (spread + _TIE_ULPS * epsilon * xp.abs(estimate))[..., None]
-        gaps = self.ordered - estimate[..., None]
-        below, tied = (gaps < -slack).sum(axis=-1), (xp.abs(gaps) <= slack).sum(axis=-1)
+
+        @np.errstate(invalid="ignore")
+        def counts(components: slice) -> Array:
+            gaps = self._ordered[..., components, :] - estimate[..., components, None]
+            within = slack[..., components, :]
+            return xp.stack([(gaps < -within).sum(axis=-1), (xp.abs(gaps) <= within).sum(axis=-1)])
+
+        if xp is np:
+            below, tied = np.concatenate(map_blocks(counts, *self._ordered.shape[-2:]), axis=-1)
+        else:
+            below, tied = counts(slice(None))
         return divide(below, self.count), divide(tied, self.count)
+
+    def _at(self, ranks: Array) -> Array:
+        middle = self._unsorted
+        if middle and ((middle.start <= ranks) & (ranks < middle.stop)).any():
+            rest = self._ordered[..., middle]
+            map_blocks(lambda components: rest[..., components, :].sort(), *rest.shape[-2:])
+            self._unsorted = None
+        return namespace(self._ordered).take_along_axis(self._ordered, ranks, axis=-1)
+
+
+def _sort_all_but(middle: slice | None, values: np.ndarray) -> None:
+    if middle is None:
+        values.sort()
+        return
+    # NumPy uses vector instructions only when it partitions at a single rank.
+    values.partition(middle.stop)
+    values[..., : middle.stop].partition(middle.start)
+    values[..., : middle.start].sort()
+    values[..., middle.stop :].sort()
 
 
 def corrected_level(level: float, share_below: Array, acceleration: Array, count: Array) -> Array:
