@@ -16,6 +16,7 @@ from jaxresample._engine.indices import indices_of_word, indices_per_word, one_b
 # With more columns than this, adding a whole row as one vector is faster.
 _MOST_COLUMNS_IN_REGISTERS = 2
 _FEWEST_ROWS_IN_REGISTERS = 32
+_MOST_ROWS_IN_REGISTERS = 2**19  # The words for more would push the table out of the cache.
 _LONGEST_RUNNING_SUM = 2**10  # Its rounding error grows with its length.
 _ROWS_PER_STEP = 8
 # A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
@@ -26,8 +27,8 @@ _LANES_IF_LONG = 64
 @functools.partial(jax.jit, static_argnames="count")
 @bits.wide
 def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
-    narrow = table.shape[1] <= _MOST_COLUMNS_IN_REGISTERS and len(table) <= bits.NARROW_BOUND
-    if narrow and count >= _FEWEST_ROWS_IN_REGISTERS:
+    narrow = table.shape[1] <= _MOST_COLUMNS_IN_REGISTERS
+    if narrow and _FEWEST_ROWS_IN_REGISTERS <= count <= _MOST_ROWS_IN_REGISTERS:
         return _in_registers(key, table, count)
     return _in_vector_lanes(key, table, count)
 
