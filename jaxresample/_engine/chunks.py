@@ -103,9 +103,9 @@ def threads_worth_starting(cost: Cost, count: int) -> int:
 
 def sliced_chunk_size(cost: Cost, count: int, workers: int) -> int:
     """Like `chunk_size`, for one CPU device, which pads a run to whole slices only."""
-    size = min(_LONGER_IF_SLICED * _CPU_CHUNK_ELEMENTS // cost.width, _CPU_LONGEST // cost.work)
-    largest = _LONGER_IF_SLICED * _CPU_LARGEST if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
-    size = power_of_two_below(min(size, _CPU_CHUNK_ELEMENTS // cost.result, largest))
+    elements, largest = _LONGER_IF_SLICED * _CPU_CHUNK_ELEMENTS, _LONGER_IF_SLICED * _CPU_LARGEST
+    limit = _cpu_limit(cost, count, elements, largest)
+    size = power_of_two_below(min(limit, _CPU_CHUNK_ELEMENTS // cost.result))
     one_slice = min(size, slice_size(cost))
     smaller = _without_costly_padding(one_slice, cost, count, workers)
     return size if smaller == one_slice else smaller
@@ -115,13 +115,17 @@ def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) 
     """A power of two, which changes with ``count`` only where that saves real time."""
     if device.platform == "cpu":
         short = traced and not cost.needs_long_slices
-        fits = (_TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS) // cost.width
-        largest = _CPU_LARGEST if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
-        size = min(fits, _CPU_LONGEST // cost.work, largest)
+        elements = _TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS
+        size = _cpu_limit(cost, count, elements, _CPU_LARGEST)
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
     return _without_costly_padding(power_of_two_below(size), cost, count, workers)
+
+
+def _cpu_limit(cost: Cost, count: int, elements: int, largest_if_short: int) -> int:
+    largest = largest_if_short if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
+    return min(elements // cost.width, _CPU_LONGEST // cost.work, largest)
 
 
 def _without_costly_padding(size: int, cost: Cost, count: int, workers: int) -> int:

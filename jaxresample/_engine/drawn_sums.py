@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,16 +42,15 @@ def _in_registers(key: Array, table: Array, count: int) -> Array:
     done = words - words % blocks
     stored = bits.stored_words(bits.state_of(key), done).reshape(blocks, -1)
     runs = indices_of_word(stored, len(table))
-    terms = [take(column, run) for column in table.T for run in runs]
-
-    def add(first: Any, second: Any) -> list[Array]:
-        return list(map(lax.add, first, second))
-
+    terms = [[take(column, run) for run in runs] for column in table.T]
+    zeros = jax.tree.map(lambda _: np.zeros((), table.dtype), terms)
     # XLA compiles a reduction of several arrays to one scalar loop, with the gathers inside.
-    sums = lax.reduce(terms, [np.zeros((), table.dtype)] * len(terms), add, [1])
-    totals = (jnp.sum(sum(sums[at : at + len(runs)])) for at in range(0, len(terms), len(runs)))
-    by_column = zip(totals, table.T, strict=True)
-    return jnp.stack([_add_the_rest(total, key, each, count, done) for total, each in by_column])
+    sums = lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), [1])
+    totals = [
+        _add_the_rest(jnp.sum(sum(of_runs)), key, column, count, done)
+        for of_runs, column in zip(sums, table.T, strict=True)
+    ]
+    return jnp.stack(totals)
 
 
 def _in_vector_lanes(key: Array, table: Array, count: int) -> Array:

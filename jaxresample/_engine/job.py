@@ -11,9 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, Tree
-from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import (
-    Cost,
     chunk_size,
     slice_size,
     sliced_chunk_size,
@@ -83,10 +81,6 @@ class Job:
         totals = self._sweep(numbers, size, None if self.finish else summarise, fold)
         return functools.reduce(merge, totals)
 
-    @functools.cached_property
-    def _cost(self) -> Cost:
-        return cached((self.program.key, "cost"), lambda: self.program.cost)
-
     @property
     def _lanes(self) -> int:
         placement = self.program.placement
@@ -100,11 +94,11 @@ class Job:
         if self.batch_size is not None:
             size = min(self.batch_size, count)
         else:
-            device, workers = placement.local_device, devices * self._lanes
+            cost, device, workers = self.program.cost, placement.local_device, devices * self._lanes
             if placement.loops_over_rows and devices == 1:
-                size = sliced_chunk_size(self._cost, count, workers)
+                size = sliced_chunk_size(cost, count, workers)
             else:
-                size = devices * chunk_size(self._cost, device, count, workers, placement.traced)
+                size = devices * chunk_size(cost, device, count, workers, placement.traced)
             if snug or placement.traced:
                 size = _ceiling(count, _ceiling(count, size))
         return devices * _ceiling(size, devices)
@@ -181,8 +175,8 @@ class Job:
                         state = fold(state, done, finished)
                         yield len(done), state
 
-        lanes = min(self._lanes, threads_worth_starting(self._cost, len(numbers)))
-        grain = min(size, slice_size(self._cost))
+        lanes = min(self._lanes, threads_worth_starting(self.program.cost, len(numbers)))
+        grain = min(size, slice_size(self.program.cost))
         share = grain * _ceiling(len(numbers), grain * lanes)
         return run_lanes(work, list(_cut(numbers, share)), self.progress)
 

@@ -92,7 +92,7 @@ class Program:
 
     @functools.cached_property
     def cost(self) -> Cost:
-        return cost_of(self.graph)
+        return cached((self.key, "cost"), lambda: cost_of(self.graph))
 
     def evaluate_many(self, constants: Sequence[Array], numbers: Array, stop: Array) -> list[Array]:
         """Evaluate for each replicate number, each device taking its share.
