@@ -236,7 +236,7 @@ class BootstrapResult(StatisticResult):
             return lambda p: (
                 self._estimate - error * xp.where(error == 0, 0, pivots.quantile(1 - p))
             )
-        spread = Distribution.of(replicates)
+        spread = Distribution.of(replicates, needs_middle=method in ("bc", "bca"))
         if method == "percentile":
             return spread.quantile
         if method == "basic":

@@ -33,7 +33,8 @@ class Distribution:
     """The ranks between the two ends, until a quantile falls among them."""
 
     @classmethod
-    def of(cls, replicates: Array) -> "Distribution":
+    def of(cls, replicates: Array, needs_middle: bool = False) -> "Distribution":
+        """``needs_middle`` only saves time: one sort costs less than the ends and then the rest."""
         xp = namespace(replicates)
         if xp is not np:
             finite = xp.isfinite(replicates)
@@ -41,7 +42,7 @@ class Distribution:
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
         middle = None
-        if ordered.shape[-1] >= _FEWEST_FOR_ENDS_FIRST:
+        if not needs_middle and ordered.shape[-1] >= _FEWEST_FOR_ENDS_FIRST:
             end = int(_END_SHARE * ordered.shape[-1])
             middle = slice(end, ordered.shape[-1] - end)
 
