@@ -13,6 +13,9 @@ from jaxresample._engine.lanes import map_blocks
 from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
 
+_FEWEST_FOR_ONE_PASS = 16  # Fewer components are faster to transpose than to add as vectors.
+_SAFE_VARIANCE = 2.0**-200, 2.0**200  # Fourth powers then neither underflow nor overflow.
+
 
 @np.errstate(invalid="ignore")
 def deviations(replicates: Array, estimate: Array) -> Array:
@@ -38,10 +41,16 @@ class Moments(Stored):
         if namespace(replicates, estimate) is not np:
             return cls.of(deviations(replicates, estimate))
 
+        dtype = np.result_type(replicates, estimate)
+        in_one_pass = dtype == np.float64 and replicates.shape[-1] >= _FEWEST_FOR_ONE_PASS
+
         def of_block(rows: slice) -> "Moments":
+            block = replicates[..., rows, :]
+            if in_one_pass and (moments := cls._in_one_pass(block, estimate)):
+                return moments
             # NumPy sums fastest, and most accurately, along an axis that is contiguous. The
             # steps reuse this copy, because fresh memory costs more than the arithmetic.
-            block = replicates[..., rows, :].astype(np.result_type(replicates, estimate), "F")
+            block = block.astype(dtype, "F")
             with np.errstate(invalid="ignore"):
                 block -= estimate[..., None, :]
             return cls._of_finite(block) if np.isfinite(block).all() else cls.of(block)
@@ -62,12 +71,33 @@ class Moments(Stored):
         return cls(count, failed, mean, *_power_sums(centred))
 
     @classmethod
+    @np.errstate(all="ignore")
+    def _in_one_pass(cls, replicates: np.ndarray, estimate: np.ndarray) -> "Moments | None":
+        """From powers of the deviations, or None if centring them afterwards would lose digits."""
+        count, gaps = replicates.shape[-2], deviations(replicates, estimate)
+        squares = gaps * gaps
+        mean, second = (np.einsum("...ij->...j", each) / count for each in (gaps, squares))
+        variance = second - mean**2
+        least, most = _SAFE_VARIANCE
+        if not ((mean**2 <= 4 * variance) & (least < variance) & (variance < most)).all():
+            return None
+        third, fourth = (_column_products(squares, each) / count for each in (gaps, squares))
+        centred = (
+            variance,
+            third - mean * (3 * second - 2 * mean**2),
+            fourth - mean * (4 * third - mean * (6 * second - 3 * mean**2)),
+        )
+        unit = _power_of_two(np.sqrt(variance))
+        sums = (count * moment / unit**power for power, moment in enumerate(centred, 2))
+        return cls(np.full_like(mean, count), _no_failures(mean), mean, unit, *sums)
+
+    @classmethod
     def _of_finite(cls, scratch: np.ndarray) -> "Moments":
         """It overwrites its input."""
         mean = scratch.mean(axis=-2)
         scratch -= mean[..., None, :]
-        failed = np.zeros(mean.shape[:-1], np.int64)[()]
-        return cls(np.full_like(mean, scratch.shape[-2]), failed, mean, *_power_sums(scratch))
+        count = np.full_like(mean, scratch.shape[-2])
+        return cls(count, _no_failures(mean), mean, *_power_sums(scratch))
 
     def merge(self, other: "Moments") -> "Moments":
         xp = namespace(self, other)
@@ -148,6 +178,10 @@ def count_of(failed: Array) -> Any:
     )
 
 
+def _no_failures(mean: np.ndarray) -> Array:
+    return np.zeros(mean.shape[:-1], np.int64)[()]
+
+
 def _power_sums(centred: Array) -> tuple[Array, ...]:
     """A unit, and in it the sums of squares, cubes and fourth powers.
 
@@ -157,13 +191,14 @@ def _power_sums(centred: Array) -> tuple[Array, ...]:
     unit = _power_of_two(xp.maximum(centred.max(axis=-2), -centred.min(axis=-2)))
     centred /= xp.where(unit == 0, 1, unit)[..., None, :]
     squares = centred * centred
+    cubes, fourths = _column_products(squares, centred), _column_products(squares, squares)
+    return unit, squares.sum(axis=-2), cubes, fourths
 
-    def times_squares(power: Array) -> Array:
-        if xp is np:  # It needs no temporary array.
-            return np.einsum("...ij,...ij->...j", squares, power)
-        return (squares * power).sum(axis=-2)
 
-    return unit, squares.sum(axis=-2), times_squares(centred), times_squares(squares)
+def _column_products(left: Array, right: Array) -> Array:
+    if namespace(left) is np:  # It needs no temporary array.
+        return np.einsum("...ij,...ij->...j", left, right)
+    return (left * right).sum(axis=-2)
 
 
 def _power_of_two(size: Array) -> Array:
