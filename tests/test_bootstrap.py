@@ -7,7 +7,6 @@ import scipy.stats
 
 import jaxresample as jrs
 from jaxresample import stats
-from jaxresample._results.distribution import Distribution
 from tests.helpers import (
     LAW,
     MEAN_GAP,
@@ -315,14 +314,3 @@ def test_summaries_in_many_blocks_match_numpy(rng):
         share = scipy.stats.percentileofscore(gaps, 0, kind="mean") / 100
         levels = scipy.stats.norm.cdf(2 * scipy.stats.norm.ppf(share) + z)
         close(ends[at], np.quantile(values[:, at], levels))
-
-
-@pytest.mark.parametrize("failures", [0, 3, 900])
-def test_quantiles_match_numpy_wherever_the_sorted_ends_stop(failures, rng):
-    values = np.column_stack([rng.normal(size=10_000), rng.integers(40, size=10_000)])
-    values[:failures, 0] = np.nan
-    untouched = values.copy()
-    for rank in [0, *np.arange(500.5, 520), 5000, *np.arange(9480.5, 9500), 9999]:
-        found = Distribution.of(values).quantile(rank / 9999)
-        close(found, np.nanquantile(values, rank / 9999, axis=0))
-    np.testing.assert_array_equal(values, untouched)

@@ -15,6 +15,7 @@ from jaxresample._results.base import LIVE, STATIC, StatisticResult, plain, pytr
 from jaxresample._results.distribution import Distribution, corrected_level
 from jaxresample._results.intervals import Bound, Interval, Tails, ends_columns
 from jaxresample._results.moments import Moments, Products, count_of, deviations
+from jaxresample._results.percentiles import percentiles
 from jaxresample._results.table import Table
 
 METHODS = ("normal", "normal_bc", "percentile", "basic", "bc", "bca", "studentized")
@@ -232,18 +233,17 @@ class BootstrapResult(StatisticResult):
     ) -> Bound:
         if method == "studentized":
             error, ratios = self._live_source("This interval").studentized(se, self.n_resamples)
-            pivots, xp = Distribution.of(ratios), namespace(error)
-            return lambda p: (
-                self._estimate - error * xp.where(error == 0, 0, pivots.quantile(1 - p))
-            )
-        spread = Distribution.of(replicates, needs_middle=method in ("bc", "bca"))
+            pivot, xp = percentiles(ratios), namespace(error)
+            return lambda p: self._estimate - error * xp.where(error == 0, 0, pivot(1 - p))
         if method == "percentile":
-            return spread.quantile
+            return percentiles(replicates)
         if method == "basic":
-            return lambda level: self._estimate - (spread.quantile(1 - level) - self._estimate)
+            percentile = percentiles(replicates)
+            return lambda level: self._estimate - (percentile(1 - level) - self._estimate)
         acceleration = self._usable_acceleration(doubt) if method == "bca" else 0
         if self._scale != 1:
             raise ValueError("BC has no valid form for subsamples. Use 'percentile' or 'basic'.")
+        spread = Distribution.of(replicates)
         below, tied = spread.shares_around(self._estimate, self._epsilon)
 
         def corrected(level: float) -> Array:

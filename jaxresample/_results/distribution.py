@@ -14,9 +14,6 @@ from jaxresample._engine.lanes import map_blocks
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
 _CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
-# Most intervals need only the two ends of a long run, each a little over 5% of it.
-_FEWEST_FOR_ENDS_FIRST = 2**13
-_END_SHARE = 0.051
 
 
 def special_functions(*values: Array) -> Any:
@@ -25,26 +22,19 @@ def special_functions(*values: Array) -> Any:
 
 @dataclass
 class Distribution:
-    """Each component's successful replicates, sorted along the last axis as far as needed."""
+    """Each component's successful replicates, sorted along the last axis."""
 
     _ordered: Array
     count: Array
-    _unsorted: slice | None = None
-    """The ranks between the two ends, until a quantile falls among them."""
 
     @classmethod
-    def of(cls, replicates: Array, needs_middle: bool = False) -> "Distribution":
-        """``needs_middle`` only saves time: one sort costs less than the ends and then the rest."""
+    def of(cls, replicates: Array) -> "Distribution":
         xp = namespace(replicates)
         if xp is not np:
             finite = xp.isfinite(replicates)
             return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
-        middle = None
-        if not needs_middle and ordered.shape[-1] >= _FEWEST_FOR_ENDS_FIRST:
-            end = int(_END_SHARE * ordered.shape[-1])
-            middle = slice(end, ordered.shape[-1] - end)
 
         def transpose(rows: slice) -> None:
             ordered[..., rows] = replicates[..., rows, :].mT
@@ -56,11 +46,11 @@ class Distribution:
             if failed.any():
                 block[failed] = np.inf
                 count[..., components] -= failed.sum(axis=-1)
-            _sort_all_but(middle, block)
+            block.sort()
 
         map_blocks(transpose, ordered.shape[-1], ordered.shape[-2], least=_CACHE_LINE)
         map_blocks(sort, ordered.shape[-2], ordered.shape[-1])
-        return cls(ordered, count, middle)
+        return cls(ordered, count)
 
     def quantile(self, level: Array) -> Array:
         """Interpolate linearly, at one level or at one for each component."""
@@ -92,23 +82,7 @@ class Distribution:
         return divide(below, self.count), divide(tied, self.count)
 
     def _at(self, ranks: Array) -> Array:
-        middle = self._unsorted
-        if middle and ((middle.start <= ranks) & (ranks < middle.stop)).any():
-            rest = self._ordered[..., middle]
-            map_blocks(lambda components: rest[..., components, :].sort(), *rest.shape[-2:])
-            self._unsorted = None
         return namespace(self._ordered).take_along_axis(self._ordered, ranks, axis=-1)
-
-
-def _sort_all_but(middle: slice | None, values: np.ndarray) -> None:
-    if middle is None:
-        values.sort()
-        return
-    # NumPy uses vector instructions only when it partitions at a single rank.
-    values.partition(middle.stop)
-    values[..., : middle.stop].partition(middle.start)
-    values[..., : middle.start].sort()
-    values[..., middle.stop :].sort()
 
 
 def corrected_level(level: float, share_below: Array, acceleration: Array, count: Array) -> Array:
