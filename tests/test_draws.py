@@ -50,7 +50,7 @@ def test_indices_are_uniform_alone_and_in_pairs(bound):
     ("bound", "count"),
     [
         *[(2, 1), (15, 15), (7, 32), (1000, 999), (1500, 35), (70_000, 43)],
-        *[(70_000, 2051), (9, 5001), (9, 5007), (2000, 5001)],
+        *[(70_000, 2051), (70_000, 20_495), (9, 5001), (9, 5007), (2000, 5001)],
     ],
 )
 def test_the_summing_loops_take_the_same_rows(bound, count, columns, rng):

@@ -58,13 +58,22 @@ def words(state: Array, count: int) -> Array:
     return word(state, lax.iota(np.uint64, count))
 
 
-def stored_words(state: Array, count: int) -> Array:
-    """`words` that XLA cannot fuse into their users, which would each repeat the hash.
+def words_in_rows(state: Array, rows: int, length: int) -> Array:
+    """`words` as a matrix, without the long array of positions that XLA would keep for them."""
+    starts = state + lax.iota(np.uint64, rows) * np.uint64(length * _GAMMA % 2**64)
+    return word(starts[:, None], lax.iota(np.uint64, length)[None])
+
+
+def stored(draws: Array) -> Array:
+    """Keep XLA from fusing ``draws`` into their users, which would each repeat the hash.
 
     The CPU backend drops a plain barrier before it fuses, but it cannot fuse through a branch.
     """
-    hashed = words(state, count)
-    return lax.cond(lax.optimization_barrier(np.True_), lambda: hashed, lambda: ~hashed)
+    return lax.cond(lax.optimization_barrier(np.True_), lambda: draws, lambda: ~draws)
+
+
+def stored_words(state: Array, count: int) -> Array:
+    return stored(words(state, count))
 
 
 def state_of(key: Array) -> Array:

@@ -15,7 +15,6 @@ from jaxresample._engine.indices import indices_of_word, indices_per_word, one_b
 # With more columns than this, adding a whole row as one vector is faster.
 _MOST_COLUMNS_IN_REGISTERS = 2
 _FEWEST_ROWS_IN_REGISTERS = 32
-_MOST_ROWS_IN_REGISTERS = 2**19  # The words for more would push the table out of the cache.
 _LONGEST_RUNNING_SUM = 2**10  # Its rounding error grows with its length.
 _ROWS_PER_STEP = 8
 # A chunk of long resamples has few replicates, so each one is summed in several lanes of its own.
@@ -27,7 +26,7 @@ _LANES_IF_LONG = 64
 @bits.wide
 def sum_drawn_rows(key: Array, table: Array, count: int) -> Array:
     narrow = table.shape[1] <= _MOST_COLUMNS_IN_REGISTERS
-    if narrow and _FEWEST_ROWS_IN_REGISTERS <= count <= _MOST_ROWS_IN_REGISTERS:
+    if narrow and count >= _FEWEST_ROWS_IN_REGISTERS:
         return _in_registers(key, table, count)
     return _in_vector_lanes(key, table, count)
 
@@ -37,11 +36,7 @@ def _in_registers(key: Array, table: Array, count: int) -> Array:
 
     In a single vector loop, moving each index out of its lane costs more than its hash.
     """
-    words = count // indices_per_word(len(table))
-    blocks = -(-words // _LONGEST_RUNNING_SUM)
-    done = words - words % blocks
-    stored = bits.stored_words(bits.state_of(key), done).reshape(blocks, -1)
-    runs = indices_of_word(stored, len(table))
+    runs, done = _stored_runs(bits.state_of(key), len(table), count)
     terms = [[take(column, run) for run in runs] for column in table.T]
     zeros = jax.tree.map(lambda _: np.zeros((), table.dtype), terms)
     # XLA compiles a reduction of several arrays to one scalar loop, with the gathers inside.
@@ -51,6 +46,24 @@ def _in_registers(key: Array, table: Array, count: int) -> Array:
         for of_runs, column in zip(sums, table.T, strict=True)
     ]
     return jnp.stack(totals)
+
+
+def _stored_runs(state: Array, bound: int, count: int) -> tuple[list[Array], int]:
+    """Runs of indices, each cut into blocks, and how many words they used.
+
+    There are at least two, because XLA would store what it gathered for a single one.
+    """
+    per_word = indices_per_word(bound)
+    words = count // per_word
+    runs_of_words = 2 if per_word == 1 else 1
+    blocks = -(-words // (runs_of_words * _LONGEST_RUNNING_SUM))
+    length = words // (runs_of_words * blocks)
+    done = runs_of_words * blocks * length
+    if per_word > 1:
+        return indices_of_word(bits.stored_words(state, done).reshape(blocks, -1), bound), done
+    # An index takes half the cache that its word does, which leaves more for so long a table.
+    (rows,) = indices_of_word(bits.words_in_rows(state, runs_of_words * blocks, length), bound)
+    return list(bits.stored(rows).reshape(runs_of_words, blocks, length)), done
 
 
 def _in_vector_lanes(key: Array, table: Array, count: int) -> Array:

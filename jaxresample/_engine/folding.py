@@ -16,7 +16,7 @@ _MOST_VALUES = 2**13  # Beyond the cache, reading eight stretches at once is slo
 
 
 def pays(graph: Graph, cost: Cost) -> bool:
-    """Whether a replicate reduces rows that are in memory, as those of `bits.stored_words` are.
+    """Whether a replicate reduces rows that are in memory, as after `bits.stored`.
 
     Other draws would fuse into every stretch, and run up to five times slower.
     """
