@@ -60,7 +60,7 @@ def words(state: Array, count: int) -> Array:
 
 def words_in_rows(state: Array, rows: int, length: int) -> Array:
     """`words` as a matrix, without the long array of positions that XLA would keep for them."""
-    starts = state + lax.iota(np.uint64, rows) * np.uint64(length * _GAMMA % 2**64)
+    starts = state + lax.iota(np.uint64, rows) * _stride(length)
     return word(starts[:, None], lax.iota(np.uint64, length)[None])
 
 
@@ -112,14 +112,14 @@ def scale_word(bits: Array, bound: Array, largest_bound: int) -> Array:
 def replicate_key(seed: Array, replicate: Array, sample: int = 0) -> Array:
     """The stream of one sample in one replicate."""
     origin = word(word(_join(seed), 1), sample + 1)
-    return _as_key(origin + replicate.astype(np.uint64) * np.uint64(_STRETCH * _GAMMA % 2**64))
+    return _as_key(origin + replicate.astype(np.uint64) * _stride(_STRETCH))
 
 
 @functools.partial(jax.jit, static_argnames="count")
 @wide
 def skip(key: Array, count: int) -> Array:
     """The same stream, ``count`` words on."""
-    return _as_key(state_of(key) + np.uint64(count * _GAMMA % 2**64))
+    return _as_key(state_of(key) + _stride(count))
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -144,6 +144,11 @@ def hash_values(key: Array, values: Array) -> Array:
     """32 random bits for each value, the same for equal values."""
     pattern = lax.bitcast_convert_type(values, f"uint{8 * values.dtype.itemsize}")
     return high_half(mix(word(state_of(key), pattern))).astype(np.uint32)
+
+
+def _stride(count: int) -> np.uint64:
+    """What to add to a state to move it ``count`` words on."""
+    return np.uint64(count * _GAMMA % 2**64)
 
 
 def _join(pair: Array) -> Array:
