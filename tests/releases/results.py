@@ -1,11 +1,14 @@
-"""One result of every type. Run as a module, it writes the stored-format fixture."""
+"""One result of every type, and all that a user can read from one."""
 
-import pickle
-from pathlib import Path
+import inspect
+
+import matplotlib.pyplot as plt
+import numpy as np
 
 import jaxresample as jrs
 from jaxresample import models, schemes, stats
 from tests.helpers import LAW, MEAN_GAP, MICE, MIXTURE
+from tests.releases.calls import numbers_of
 
 MAKERS = {
     "bootstrap": lambda: jrs.bootstrap(stats.corr, *LAW, key=0, n_resamples=300),
@@ -35,13 +38,18 @@ MAKERS = {
 }
 
 
-def fixture_path(version):
-    return Path(__file__).parent / f"data/results_format_{version}.pickle"
-
-
-if __name__ == "__main__":
-    from jaxresample._results.storage import FORMAT
-
-    results = {name: make() for name, make in MAKERS.items()}
-    with fixture_path(FORMAT).open("xb") as file:  # A released fixture is never rewritten.
-        pickle.dump({name: (result, result.to_dict()) for name, result in results.items()}, file)
+def contents(result):
+    """Its numbers, intervals, printed lines and plotted lines."""
+    numbers = {}
+    for name in dir(result):
+        value = None if name[0] == "_" else getattr(result, name)
+        if value is not None and not isinstance(value, str) and not inspect.ismethod(value):
+            numbers[name] = numbers_of(value)
+    if hasattr(result, "ci"):
+        numbers["ci"] = numbers_of([result.ci(), result.ci(0.8, alternative="less")])
+    if isinstance(result, jrs.BootstrapResult) and result.replicates is not None:
+        numbers["other ci"] = numbers_of([result.ci(0.8, m) for m in ("normal", "basic", "bc")])
+    panels = np.ravel(result.plot())
+    numbers["plot"] = numbers_of([line.get_xydata() for panel in panels for line in panel.lines])
+    plt.close("all")
+    return {"numbers": numbers, "dict": result.to_dict(), "printed": repr(result).splitlines()}
