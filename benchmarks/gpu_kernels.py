@@ -16,7 +16,7 @@ from jax.experimental import topologies
 import jaxresample as jrs
 from benchmarks.harness import markdown, publish
 from jaxresample import schemes, stats
-from jaxresample._engine.bits import replicate_key
+from jaxresample._draws.bits import replicate_key
 from jaxresample._plans.selection import Deal
 
 CHUNK, ROWS = 2**17, 1000

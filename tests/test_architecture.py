@@ -9,13 +9,16 @@ PACKAGE = Path(jaxresample.__file__).parent
 LAYERS = [
     "_arrays",
     "_errors",
+    "_graphs",
     "_engine",
+    "_draws",
     "_inputs",
     "_plans",
     "_statistics",
     "_learning",
     "_schemes",
     "_results",
+    "_analysis",
     "_methods",
 ]
 

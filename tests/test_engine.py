@@ -13,8 +13,9 @@ import pytest
 
 import jaxresample as jrs
 from jaxresample import stats
-from jaxresample._engine import cache, folding, job, lanes, sorting
+from jaxresample._engine import cache, job, lanes
 from jaxresample._engine.chunks import Cost, chunk_size, in_slices
+from jaxresample._graphs import folding, sorting
 from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
 
 

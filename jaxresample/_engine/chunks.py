@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxresample._arrays import Array, Tree
-from jaxresample._engine.graph import Graph, nested_graphs
+from jaxresample._graphs.graph import Graph, nested_graphs
 
 # A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
 # chunk of its own, and sharing would only move data between their caches. A matrix product needs

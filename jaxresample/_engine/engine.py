@@ -12,9 +12,9 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxresample._arrays import Tree
 from jaxresample._engine.cache import cached
-from jaxresample._engine.graph import trace
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
+from jaxresample._graphs.graph import trace
 
 _T = TypeVar("_T")
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree
-from jaxresample._engine import folding
 from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size
-from jaxresample._engine.fingerprint import Fingerprint, fingerprint
-from jaxresample._engine.graph import Graph
 from jaxresample._engine.lanes import off_main_thread
-from jaxresample._engine.rewrites import FASTER_ON_CPU, FASTER_ON_SEVERAL_CPUS, FINITE_DERIVATIVES
+from jaxresample._graphs import folding
+from jaxresample._graphs.fingerprint import Fingerprint, fingerprint
+from jaxresample._graphs.graph import Graph
+from jaxresample._graphs.rewrites import FASTER_ON_CPU, FASTER_ON_SEVERAL_CPUS, FINITE_DERIVATIVES
 
 _AXIS = "replicates"
 
@@ -86,7 +86,7 @@ class Program:
         if not self.placement.on_cpu:
             return self.graph.replay(values, {})
         faster = FASTER_ON_SEVERAL_CPUS if self.placement.sharded else FASTER_ON_CPU
-        if repeated and folding.pays(self.graph, self.cost):
+        if repeated and not self.cost.needs_long_slices and folding.pays(self.graph):
             faster = {**faster, **folding.REWRITES}
         return self.graph.replay(values, faster, into_draws=jax.config.read("jax_enable_x64"))
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxresample._arrays import Array, is_traced, namespace, take
-from jaxresample._engine import bits
+from jaxresample._draws import bits
 from jaxresample._inputs.arguments import fraction, whole_number
 from jaxresample._inputs.keys import seed_from
 from jaxresample._inputs.labels import Labels, labels_for

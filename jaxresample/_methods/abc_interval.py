@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.derivatives import curvature, influence_of, of_weights, second_derivative
+from jaxresample._analysis.diagnostics import warn_if_not_smooth
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, divide, root, take
-from jaxresample._methods.call import Call
-from jaxresample._methods.derivatives import curvature, influence_of, of_weights, second_derivative
-from jaxresample._methods.diagnostics import warn_if_not_smooth
 from jaxresample._methods.influence import weighted_problem
-from jaxresample._methods.problem import Problem
 from jaxresample._results.intervals import Interval, Tails
 
 

@@ -4,16 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from jaxresample._analysis.acceleration import acceleration
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.diagnostics import warn_if_piled_up
+from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.studentized import studentize
 from jaxresample._arrays import Array, Tree, row_count
 from jaxresample._engine import Job
 from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
-from jaxresample._methods.acceleration import acceleration
-from jaxresample._methods.call import Call
-from jaxresample._methods.diagnostics import warn_if_piled_up
-from jaxresample._methods.problem import Problem
-from jaxresample._methods.studentized import studentize
 from jaxresample._plans.base import Part, Plan
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.moments import Moments, Products, count_of

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.problem import keys_for
+from jaxresample._analysis.task import Task, predict, read_examples
 from jaxresample._arrays import Array, divide, is_traced, namespace, take
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for, replicate_count
 from jaxresample._inputs.keys import seed_from
 from jaxresample._learning.losses import Loss, read_loss
 from jaxresample._learning.model import as_model
-from jaxresample._methods.problem import keys_for
-from jaxresample._methods.task import Task, predict, read_examples
 from jaxresample._plans.independent import WithReplacement
 from jaxresample._results.moments import count_of
 from jaxresample._results.prediction import BootstrapErrorResult

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.significance import pooled, require_alike, run_test
 from jaxresample._arrays import Array, Tree
 from jaxresample._inputs.arguments import one_of, replicate_count
 from jaxresample._inputs.keys import seed_from
-from jaxresample._methods.call import Call
-from jaxresample._methods.problem import Problem
-from jaxresample._methods.significance import pooled, require_alike, run_test
 from jaxresample._plans.base import Part, Simulated
 from jaxresample._plans.independent import WithReplacement
 from jaxresample._results.pvalues import ALTERNATIVES

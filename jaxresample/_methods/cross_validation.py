@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.task import Task, predict, read_examples
 from jaxresample._arrays import (
     Array,
     along_rows,
@@ -23,7 +24,6 @@ from jaxresample._inputs.arguments import engine_for
 from jaxresample._learning.losses import Loss, read_loss
 from jaxresample._learning.model import as_model
 from jaxresample._learning.splits import Folds, KFold, Split, folds_of
-from jaxresample._methods.task import Task, predict, read_examples
 from jaxresample._plans.deletion import LeaveWindowOut
 from jaxresample._results.prediction import CrossValidationResult
 

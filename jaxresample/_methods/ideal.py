@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, take
-from jaxresample._methods.call import Call
-from jaxresample._methods.problem import Problem
 from jaxresample._plans.base import Part
 from jaxresample._plans.counting import Count, place_values
 from jaxresample._plans.selection import multisets

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.derivatives import curvature, influence_of
+from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, is_traced, namespace, take
 from jaxresample._inputs.columns import read_array
-from jaxresample._methods.call import Call
-from jaxresample._methods.derivatives import curvature, influence_of
-from jaxresample._methods.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
-from jaxresample._methods.jackknife import vary_one_sample
-from jaxresample._methods.problem import Problem
 from jaxresample._plans.deletion import OneRowReweighted
 from jaxresample._results.influence import (
     Deferred,
@@ -67,7 +66,7 @@ def positive_jackknife(
     problem = weighted_problem(call, "positive_jackknife", derivatives=False)
     sizes = problem.data.sizes
     runs = [
-        vary_one_sample(problem, at, OneRowReweighted(), size, token=lambda row: (row, 2, 1))
+        problem.vary_one_sample(at, OneRowReweighted(), size, token=lambda row: (row, 2, 1))
         for at, size in enumerate(sizes)
     ]
     xp = namespace(runs)
@@ -114,8 +113,7 @@ def influence_curves(
         own = problem.engine.put(
             (shares * (rows - 1) / (1 - shares)).astype(problem.on_device.dtype)
         )
-        values = vary_one_sample(
-            problem,
+        values = problem.vary_one_sample(
             sample,
             OneRowReweighted(),
             rows * count,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, namespace
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
+from jaxresample._analysis.problem import Problem, keys_for
+from jaxresample._arrays import Tree, namespace
 from jaxresample._inputs.arguments import replicate_count, whole_number
 from jaxresample._inputs.keys import seed_from
-from jaxresample._methods.call import Call
-from jaxresample._methods.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
-from jaxresample._methods.problem import Problem, keys_for
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.counting import Count
@@ -72,7 +72,7 @@ def jackknife(
     problem = Problem.create(call, checked, widen=True)
     problem.require_room(sum(counts), "Return fewer values from the statistic.")
     runs = [
-        vary_one_sample(problem, at, by_cluster(plan, labels), count, **token)
+        problem.vary_one_sample(at, by_cluster(plan, labels), count, **token)
         for at, (plan, count, token) in enumerate(deletions)
     ]
     replicates = namespace(runs).concatenate(runs)
@@ -82,13 +82,6 @@ def jackknife(
         warn_if_not_smooth(problem, replicates, "jackknife")
     warn_if_rounding_dominates(problem, replicates, max(units) // d)
     return result
-
-
-def vary_one_sample(problem: Problem, sample: int, plan: Plan, count: int, **token: Any) -> Array:
-    """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
-    design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
-    job = problem.job(lambda traced: traced.varying_one(sample, plan, **token), design)
-    return job.run(range(count), snug=True)
 
 
 def _deletions(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+from jaxresample._analysis.task import Task, read_examples
 from jaxresample._arrays import Array, namespace
 from jaxresample._inputs.arguments import engine_for, one_of
 from jaxresample._inputs.data import Data
@@ -11,7 +12,6 @@ from jaxresample._learning.losses import Loss, read_loss
 from jaxresample._learning.model import Model, as_model
 from jaxresample._learning.splits import Split, folds_of
 from jaxresample._methods.cross_validation import FIVE_FOLDS, validate
-from jaxresample._methods.task import Task, read_examples
 from jaxresample._results.prediction import ModelSelectionResult
 
 

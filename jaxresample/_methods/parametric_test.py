@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import root
 from jaxresample._inputs.arguments import one_of
 from jaxresample._inputs.data import read_data
-from jaxresample._methods.call import Call
-from jaxresample._methods.problem import Problem
 from jaxresample._results.pvalues import ALTERNATIVES
 from jaxresample._results.significance import ParametricTestResult
 from jaxresample._statistics.moments import mean, var

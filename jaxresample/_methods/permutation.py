@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxresample._analysis.arrangements import KINDS
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.significance import run_test
 from jaxresample._arrays import Tree
 from jaxresample._engine import MAX_REPLICATES
 from jaxresample._inputs.arguments import one_of, optional_flag, replicate_count
 from jaxresample._inputs.keys import seed_from
-from jaxresample._methods.arrangements import KINDS
-from jaxresample._methods.call import Call
-from jaxresample._methods.significance import run_test
 from jaxresample._results.pvalues import ALTERNATIVES
 from jaxresample._results.significance import SignificanceResult
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, float_type, row_count, take
-from jaxresample._engine import Placement, sums
+from jaxresample._draws import sums
+from jaxresample._engine import Placement
 
 Totals: TypeAlias = Callable[[Any], tuple[Array, Array]]
 """Maps a token to a table's weighted column sums, and the total weight."""

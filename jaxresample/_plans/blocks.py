@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, take
-from jaxresample._engine import Placement, bits
+from jaxresample._draws import bits
+from jaxresample._engine import Placement
 from jaxresample._plans.base import WIDE_TABLE, Plan, RowPlan, Totals, TrustedRows
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxresample._arrays import Array
-from jaxresample._engine import Placement, variates
+from jaxresample._draws import variates
+from jaxresample._engine import Placement
 from jaxresample._plans.base import Totals, Weights
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxresample._arrays import Array, Tree, matmul, take
+from jaxresample._draws.drawn_sums import sum_drawn_rows
+from jaxresample._draws.indices import draw_rows, indices, indices_below
+from jaxresample._draws.tally import tally_in_bytes
+from jaxresample._draws.variates import sorted_indices
 from jaxresample._engine import Placement
-from jaxresample._engine.drawn_sums import sum_drawn_rows
-from jaxresample._engine.indices import draw_rows, indices, indices_below
-from jaxresample._engine.tally import tally_in_bytes
-from jaxresample._engine.variates import sorted_indices
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
 

@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import UNCHECKED, Array, take
-from jaxresample._engine import Placement, bits
+from jaxresample._draws import bits
+from jaxresample._engine import Placement
 from jaxresample._plans.base import WIDE_TABLE, Plan, RowPlan, Totals, TrustedRows, shared
 from jaxresample._plans.counting import multinomial, place_values
 

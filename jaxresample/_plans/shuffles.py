@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import UNCHECKED, Array, take
-from jaxresample._engine.indices import shuffle_within
-from jaxresample._engine.variates import coin_flips
+from jaxresample._draws.indices import shuffle_within
+from jaxresample._draws.variates import coin_flips
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.counting import place_values
 

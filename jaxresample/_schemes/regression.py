@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, along_rows, take
-from jaxresample._engine.indices import draw_rows
-from jaxresample._engine.variates import coin_flips
+from jaxresample._draws.indices import draw_rows
+from jaxresample._draws.variates import coin_flips
 from jaxresample._inputs.labels import Labels
 from jaxresample._learning.losses import residuals
 from jaxresample._learning.model import Model

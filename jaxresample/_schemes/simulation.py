@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, Sample, Tree, as_table, from_table, matmul, root, take
-from jaxresample._engine import bits, variates
-from jaxresample._engine.indices import indices
+from jaxresample._draws import bits, variates
+from jaxresample._draws.indices import indices
 from jaxresample._inputs.arguments import not_negative
 from jaxresample._plans.base import Plan, Simulated
 from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme

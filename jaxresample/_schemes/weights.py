@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxresample._arrays import Sample, float_type, row_count
-from jaxresample._engine import variates
+from jaxresample._draws import variates
 from jaxresample._inputs.arguments import flag, real_number, whole_number
 from jaxresample._plans.base import Plan, Weights
 from jaxresample._plans.dirichlet import dirichlet

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Sample, divide, float_type, is_traced, namespace, row_count
 from jaxresample._errors import warn
-from jaxresample._methods.problem import Problem
 from jaxresample._plans.base import Part
 from jaxresample._plans.deletion import LeaveOneOut
 from jaxresample._results.intervals import total_error

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, as_table
-from jaxresample._engine.graph import trace
 from jaxresample._errors import warn
-from jaxresample._methods.problem import Problem
+from jaxresample._graphs.graph import trace
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.moments import Moments
 

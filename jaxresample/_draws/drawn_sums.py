@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, take
-from jaxresample._engine import bits
-from jaxresample._engine.indices import indices_of_word, indices_per_word, one_by_one
+from jaxresample._draws import bits
+from jaxresample._draws.indices import indices_of_word, indices_per_word, one_by_one
 
 # With more columns than this, adding a whole row as one vector is faster.
 _MOST_COLUMNS_IN_REGISTERS = 2

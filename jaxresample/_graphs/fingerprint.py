@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxresample._engine.graph import Graph
+from jaxresample._graphs.graph import Graph
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 

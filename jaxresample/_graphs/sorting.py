@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array
-from jaxresample._engine.graph import bind
+from jaxresample._graphs.graph import bind
 
 _buffer_callback: Callable[..., Any] | None = None
 with contextlib.suppress(ImportError):  # It is experimental, and XLA's sort can stand in.

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import UNCHECKED, Array
+from jaxresample._draws.indices import indices
 from jaxresample._engine.chunks import in_slices, power_of_two_below
-from jaxresample._engine.indices import indices
 
 # A matrix product wants hundreds of replicates at once, whose draws would not fit in the cache.
 _ROWS_AT_ONCE = 2**12

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.fallback import evaluate_anywhere
 from jaxresample._arrays import Array, Sample, is_traced, namespace
-from jaxresample._engine import Engine, Job, bits
+from jaxresample._draws import bits
+from jaxresample._engine import Engine, Job
 from jaxresample._engine.memory import require_room
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
-from jaxresample._methods.call import Call
-from jaxresample._methods.fallback import evaluate_anywhere
 from jaxresample._plans.base import Part, Plan
-from jaxresample._plans.deletion import Unchanged
+from jaxresample._plans.deletion import LeaveOneOut, Unchanged
 from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import HOW_TO_WEIGHT, Statistic
 from jaxresample._statistics.reading import on_host
@@ -125,6 +126,12 @@ class Problem:
             self.part(sample, plan, **options) if at == varied else self.part(sample, Unchanged())
             for at, sample in enumerate(self.on_device.samples)
         ]
+
+    def vary_one_sample(self, sample: int, plan: Plan, count: int, **token: Any) -> Array:
+        """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
+        design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
+        job = self.job(lambda traced: traced.varying_one(sample, plan, **token), design)
+        return job.run(range(count), snug=True)
 
     def require_room(self, count: int, remedy: str) -> None:
         require_room(count, self.layout.size, remedy)

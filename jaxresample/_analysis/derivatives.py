@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, namespace
-from jaxresample._methods.problem import Problem
 from jaxresample._plans.deletion import OneRowReweighted
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.significance import pooled, require_alike
 from jaxresample._arrays import Array, Sample, along_rows, take
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.labels import Labels, labels_for
-from jaxresample._methods.problem import Problem
-from jaxresample._methods.significance import pooled, require_alike
 from jaxresample._plans.base import Part, Plan, Simulated, TrustedRows, shared
 from jaxresample._plans.counting import Count
 from jaxresample._plans.selection import Deal, Group

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxresample._analysis.call import Call
+from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.ties import tie_tolerance
 from jaxresample._arrays import Array, Sample, is_traced
 from jaxresample._errors import warn
 from jaxresample._inputs.data import Data
-from jaxresample._methods.call import Call
-from jaxresample._methods.problem import Problem
-from jaxresample._methods.ties import tie_tolerance
 from jaxresample._plans.base import Part
 from jaxresample._results.significance import SignificanceResult
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, divide, group_sums, namespace, root
 from jaxresample._inputs.labels import Labels
-from jaxresample._methods.jackknife import vary_one_sample
-from jaxresample._methods.problem import Problem
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.deletion import LeaveOneOut, LeaveWindowOut
 from jaxresample._results.moments import deviations
@@ -42,13 +41,12 @@ def _influence(problem: Problem, sample: int, traits: Traits) -> Array:
         problem.on_device.arguments
     )
     if linear or units <= _LARGEST_EXACT:
-        values = vary_one_sample(problem, sample, by_cluster(LeaveOneOut(units), clusters), units)
+        values = problem.vary_one_sample(sample, by_cluster(LeaveOneOut(units), clusters), units)
     else:
         size = -(-units // _GROUPS)
         count = -(-units // size)
         plan = by_cluster(LeaveWindowOut(_balanced_order(strata, count), size), clusters)
-        values = vary_one_sample(
-            problem,
+        values = problem.vary_one_sample(
             sample,
             plan,
             count,

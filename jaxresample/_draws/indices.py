@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, Tree, row_count, take
-from jaxresample._engine import bits
+from jaxresample._draws import bits
 
 # Up to here, 32 bits give two indices: the first two digits, in base n, of a random fraction.
 # The chances of a pair are even to 1 part in 4,096.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Sample, namespace
-from jaxresample._engine import bits
-from jaxresample._engine.variates import uniform_from
-from jaxresample._methods.problem import Problem
+from jaxresample._draws import bits
+from jaxresample._draws.variates import uniform_from
 from jaxresample._plans.base import Part, Simulated
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.moments import deviations

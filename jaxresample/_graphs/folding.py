@@ -7,20 +7,19 @@ from typing import Any
 from jax import lax
 
 from jaxresample._arrays import Array
-from jaxresample._engine.chunks import Cost
-from jaxresample._engine.graph import Graph, Rewrites, bind
+from jaxresample._graphs.graph import Graph, Rewrites, bind
 
 _FOLDS = 8
 _SHORTEST = 128
 _MOST_VALUES = 2**13  # Beyond the cache, reading eight stretches at once is slower than one.
 
 
-def pays(graph: Graph, cost: Cost) -> bool:
+def pays(graph: Graph) -> bool:
     """Whether a replicate reduces rows that are in memory, as after `bits.stored`.
 
     Other draws would fuse into every stretch, and run up to five times slower.
     """
-    return "optimization_barrier" in graph.primitive_names() and not cost.needs_long_slices
+    return "optimization_barrier" in graph.primitive_names()
 
 
 def _folded(combine: Callable[[Array, Array], Array], equation: Any, values: Array) -> Array:

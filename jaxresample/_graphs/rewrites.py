@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxresample._arrays import Array
-from jaxresample._engine.graph import Rewrites, bind
-from jaxresample._engine.sorting import sort_in_numpy, sort_in_xla
+from jaxresample._graphs.graph import Rewrites, bind
+from jaxresample._graphs.sorting import sort_in_numpy, sort_in_xla
 
 _ORDINARY_OPERAND = 0.5  # Every guarded primitive is smooth here.
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxresample._analysis.fallback import evaluate_anywhere
 from jaxresample._arrays import Array, Tree, namespace
 from jaxresample._engine import Engine, Job
 from jaxresample._inputs.data import Data, read_data
 from jaxresample._learning.losses import Loss
 from jaxresample._learning.model import Model
-from jaxresample._methods.fallback import evaluate_anywhere
 
 
 def read_examples(x: Any, y: Any, nan_policy: str) -> Data:

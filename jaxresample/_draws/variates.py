@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, take
-from jaxresample._engine import bits
+from jaxresample._draws import bits
 
 # The Poisson(1) distribution function in 32 bits, which cannot resolve counts above 12.
 _POISSON_STEPS = (np.cumsum([1 / math.e / math.factorial(k) for k in range(12)]) * 2**32).astype(

@@ -1,0 +1,1 @@
+"""What the entry points share: reading a call, the checked problem and its diagnostics."""

@@ -1,0 +1,1 @@
+"""Random bits, indices and variates, and the loops that sum drawn rows."""

@@ -1,0 +1,1 @@
+"""Tracing, replaying and rewriting what a function computes."""
