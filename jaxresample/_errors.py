@@ -1,17 +1,43 @@
-"""The package's warning."""
+"""The package's warning, and the doubts that a result keeps."""
 
+import contextlib
+import contextvars
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+_doubts: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("doubts", default=None)
 
 
 class ResampleWarning(UserWarning):
     """A result was computed, but there is a reason not to trust it."""
 
 
+@contextlib.contextmanager
+def collected_doubts() -> Iterator[list[str]]:
+    """Gather what `warn` says inside the block, and say each thing once."""
+    doubts: list[str] = []
+    token = _doubts.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _doubts.reset(token)
+
+
 def warn(message: str) -> None:
+    """Warn of a doubt about the numbers, which the call's result will go on showing."""
+    doubts = _doubts.get()
+    if doubts is not None:
+        if message in doubts:
+            return
+        doubts.append(message)
+    advise(message)
+
+
+def advise(message: str) -> None:
     """Warn at the caller's line, however deep in the package the cause lies."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -6,7 +6,7 @@ import jax
 
 from jaxresample._arrays import Sample, Tree
 from jaxresample._engine import Engine
-from jaxresample._errors import warn
+from jaxresample._errors import advise
 
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
@@ -47,7 +47,7 @@ def evaluate_anywhere(
             raise
         raise cause from None
     reason = next(iter(str(cause).splitlines()), "")
-    warn(
+    advise(
         f"JAX cannot trace {name} ({type(cause).__name__}: {reason}), so it runs on the host, one "
         f"resample at a time. Write it with jax.numpy for speed{remedy}."
     )

@@ -8,22 +8,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxresample._arrays import Tree
 from jaxresample._engine.cache import cached
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
+from jaxresample._engine.settings import is_tracing
 from jaxresample._graphs.graph import trace
 
 _T = TypeVar("_T")
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside ``jit``, ``grad``, ``vmap`` or another transformation."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != get_opaque_trace_state()
 
 
 @dataclass(frozen=True)

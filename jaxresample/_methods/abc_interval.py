@@ -10,12 +10,14 @@ from jax.scipy.special import ndtri
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.derivatives import curvature, influence_of, of_weights, second_derivative
 from jaxresample._analysis.diagnostics import warn_if_not_smooth
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, divide, root, take
 from jaxresample._methods.influence import weighted_problem
 from jaxresample._results.intervals import Interval, Tails
 
 
+@entry_point
 def abc_interval(
     statistic: Callable[..., Tree],
     *data: Any,

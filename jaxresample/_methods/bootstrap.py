@@ -7,6 +7,7 @@ from typing import Any
 from jaxresample._analysis.acceleration import acceleration
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_piled_up
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.studentized import studentize
 from jaxresample._arrays import Array, Tree, row_count
@@ -24,6 +25,7 @@ _LARGEST_COVARIANCE = 256
 _TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
 
 
+@entry_point
 def bootstrap(
     statistic: Callable[..., Tree],
     *data: Any,

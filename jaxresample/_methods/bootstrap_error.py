@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import keys_for
 from jaxresample._analysis.task import Task, predict, read_examples
 from jaxresample._arrays import Array, divide, is_traced, namespace, take
@@ -33,6 +34,7 @@ class _Totals(NamedTuple):
     times_left_out: Array
 
 
+@entry_point
 def bootstrap_error(
     model: Any,
     x: Any,

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxresample._analysis.call import Call
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.significance import pooled, require_alike, run_test
 from jaxresample._arrays import Array, Tree
@@ -17,6 +18,7 @@ from jaxresample._results.pvalues import ALTERNATIVES
 from jaxresample._results.significance import SignificanceResult
 
 
+@entry_point
 def bootstrap_test(
     statistic: Callable[..., Tree],
     *data: Any,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.task import Task, predict, read_examples
 from jaxresample._arrays import (
     Array,
@@ -30,6 +31,7 @@ from jaxresample._results.prediction import CrossValidationResult
 FIVE_FOLDS = KFold(5)
 
 
+@entry_point
 def cross_validate(
     model: Any,
     x: Any,

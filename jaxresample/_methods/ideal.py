@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._analysis.call import Call
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, take
 from jaxresample._plans.base import Part
@@ -18,6 +19,7 @@ from jaxresample._results.ideal import IdealBootstrapResult
 _MOST_RESAMPLES = 10_000_000
 
 
+@entry_point
 def ideal_bootstrap(
     statistic: Callable[..., Tree],
     *data: Any,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.derivatives import curvature, influence_of
 from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, is_traced, namespace, take
 from jaxresample._inputs.columns import read_array
@@ -21,6 +22,7 @@ from jaxresample._results.influence import (
 from jaxresample._results.moments import deviations
 
 
+@entry_point
 def infinitesimal_jackknife(
     statistic: Callable[..., Tree],
     *data: Any,
@@ -48,6 +50,7 @@ def infinitesimal_jackknife(
     )
 
 
+@entry_point
 def positive_jackknife(
     statistic: Callable[..., Tree],
     *data: Any,
@@ -78,6 +81,7 @@ def positive_jackknife(
     return InfluenceResult(problem.layout, problem.estimate, influence, sizes)
 
 
+@entry_point
 def influence_curves(
     statistic: Callable[..., Tree],
     *data: Any,

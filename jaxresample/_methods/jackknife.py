@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem, keys_for
 from jaxresample._arrays import Tree, namespace
 from jaxresample._inputs.arguments import replicate_count, whole_number
@@ -20,6 +21,7 @@ from jaxresample._results.jackknife import JackknifeResult
 from jaxresample._schemes.groups import read_clusters
 
 
+@entry_point
 def jackknife(
     statistic: Callable[..., Tree],
     *data: Any,

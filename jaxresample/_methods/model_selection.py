@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.task import Task, read_examples
 from jaxresample._arrays import Array, namespace
 from jaxresample._inputs.arguments import engine_for, one_of
@@ -15,6 +16,7 @@ from jaxresample._methods.cross_validation import FIVE_FOLDS, validate
 from jaxresample._results.prediction import ModelSelectionResult
 
 
+@entry_point
 def select_model(
     candidates: Mapping[Any, Any],
     x: Any,

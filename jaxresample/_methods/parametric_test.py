@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxresample._analysis.call import Call
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import root
 from jaxresample._inputs.arguments import one_of
@@ -16,6 +17,7 @@ from jaxresample._statistics.moments import mean, var
 from jaxresample._statistics.two_sample import difference
 
 
+@entry_point
 def parametric_test(
     a: Any,
     b: Any,

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxresample._analysis.arrangements import KINDS
 from jaxresample._analysis.call import Call
+from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.significance import run_test
 from jaxresample._arrays import Tree
 from jaxresample._engine import MAX_REPLICATES
@@ -14,6 +15,7 @@ from jaxresample._results.pvalues import ALTERNATIVES
 from jaxresample._results.significance import SignificanceResult
 
 
+@entry_point
 def permutation_test(
     statistic: Callable[..., Tree],
     *data: Any,

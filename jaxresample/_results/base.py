@@ -1,12 +1,16 @@
 """What all results share: immutability, pytrees, printing and ``to_dict``."""
 
 import dataclasses
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+import inspect
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, is_traced
+from jaxresample._engine.settings import with_own_settings
+from jaxresample._results import plots
 from jaxresample._results.layout import Layout
 from jaxresample._results.storage import Stored, fields_of
 from jaxresample._results.table import Table
@@ -29,11 +33,35 @@ def pytree(cls: type[_T]) -> type[_T]:
     return jax.tree_util.register_dataclass(cls, marked({}), marked(STATIC), marked(LIVE))
 
 
+class Doubts(tuple[str, ...]):
+    """All compare equal, so that results keep one tree structure whatever was doubted."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Doubts)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+@pytree
 class Result(Stored):
+    _doubts: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=STATIC)
+    """The warnings of the call that made it."""
+
     _reported: ClassVar[tuple[str, ...]]
     """The attributes that `to_dict` gives."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Summaries of traced results are JAX code that runs after the call has ended.
+        for name, member in list(vars(cls).items()):
+            if isinstance(member, property) and name[0] != "_" and member.fget:
+                setattr(cls, name, property(with_own_settings(member.fget)))
+            elif inspect.isfunction(member) and name[0] != "_":
+                setattr(cls, name, with_own_settings(member))
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_doubts", Doubts(self._doubts))
         for field in fields_of(self):
             value = getattr(self, field.name)
             if isinstance(value, np.ndarray):
@@ -42,8 +70,28 @@ class Result(Stored):
                 object.__setattr__(self, field.name, view)
 
     def to_dict(self) -> dict[str, Any]:
-        """The summaries, as plain Python numbers and lists."""
-        return {name: plain(getattr(self, name)) for name in self._reported}
+        """The summaries, as plain Python numbers and lists, and any ``"doubts"``."""
+        return self._as_dict()
+
+    def _as_dict(self, *doubts: str, **more: Any) -> dict[str, Any]:
+        summaries = plain({name: getattr(self, name) for name in self._reported} | more)
+        doubts = (*self._doubts, *doubts)
+        return summaries | {"doubts": list(doubts)} if doubts else summaries
+
+    def _doubting(self, doubts: Sequence[str]) -> Self:
+        return dataclasses.replace(self, _doubts=(*self._doubts, *doubts)) if doubts else self
+
+    def _captioned(self, panels: Any, *doubts: str) -> Any:
+        plots.caption(panels, (*self._doubts, *doubts))
+        return panels
+
+    def _state(self) -> dict[str, Any]:
+        return {**super()._state(), "_doubts": tuple(self._doubts)}
+
+    @with_own_settings
+    def _shown(self) -> Table:
+        table = self._table()
+        return dataclasses.replace(table, doubts=(*self._doubts, *table.doubts))
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -62,10 +110,10 @@ class Result(Stored):
     def __repr__(self) -> str:
         if not self._is_single():
             return f"<{type(self).__name__}, traced or batched>"
-        return self._table().text()
+        return self._shown().text()
 
     def _repr_html_(self) -> str | None:
-        return self._table().html() if self._is_single() else None
+        return self._shown().html() if self._is_single() else None
 
 
 @pytree

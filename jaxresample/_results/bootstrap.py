@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxresample._arrays import Array, Tree, is_traced, namespace
-from jaxresample._errors import warn
+from jaxresample._errors import advise
 from jaxresample._inputs.arguments import one_of, replicate_count
 from jaxresample._results import plots
-from jaxresample._results.base import LIVE, STATIC, StatisticResult, plain, pytree
+from jaxresample._results.base import LIVE, STATIC, StatisticResult, pytree
 from jaxresample._results.distribution import Distribution, corrected_level
-from jaxresample._results.intervals import Bound, Interval, Tails, ends_columns
+from jaxresample._results.intervals import END_NAMES, Bound, Interval, Tails
 from jaxresample._results.moments import Moments, Products, count_of, deviations
 from jaxresample._results.percentiles import percentiles
 from jaxresample._results.table import Table
@@ -117,18 +117,15 @@ class BootstrapResult(StatisticResult):
             default is the jackknife of each resample.
         """
         tails = Tails.read(level, alternative)
-        doubts: list[str] = []
-        if method is None:
-            method = self._default_method if se is None else "studentized"
-            if se is None and method != self._preferred_method:
-                doubts.append(f"This is the percentile interval, not BCa: {self._why_no_bca}.")
-        method = one_of("method", method, METHODS)
+        if method is None and se is not None:
+            method = "studentized"
+        method = method if method is None else one_of("method", method, METHODS)
         if se is not None and method != "studentized":
             raise ValueError(f"se= is not used by method={method!r}. Pass method='studentized'.")
-        interval = tails.interval(self._bound(method, se, doubts.append), self._layout)
-        for doubt in dict.fromkeys(doubts):
-            warn(doubt)
-        return interval
+        ends, doubts = self._ends(tails, method, se)
+        for doubt in doubts:
+            advise(doubt)
+        return Interval(*map(self._layout.unflatten, ends))
 
     def extend(self, m: int) -> "BootstrapResult":
         """A new result with ``m`` more replicates, the same as those of one longer run."""
@@ -141,21 +138,24 @@ class BootstrapResult(StatisticResult):
         self._require_single()
         kind = kind or ("band" if plots.is_curve(self._layout) else "histogram")
         kind = one_of("kind", kind, ("histogram", "convergence", "band"))
+        ends, doubts = self._ends(Tails.read(level))
         if kind == "band":
-            return plots.band(ax, self._layout, self._estimate, self._se)
-        replicates = self._rescaled(self._kept("This plot"))
-        if kind == "convergence":
-            spread = deviations(self._replicates, self._estimate)
-            return plots.convergence(ax, self._layout, spread, self._scale, self._bias_scale)
-        ends = Tails.read(level).ends(self._default_bound())
-        label = f"{100 * level:g}% {self._default_method} interval"
-        return plots.histograms(ax, self._layout, replicates, self._estimate, (label, *ends))
+            panels = plots.band(ax, self._layout, self._estimate, self._se)
+        elif kind == "convergence":
+            spread = deviations(self._kept("This plot"), self._estimate)
+            panels = plots.convergence(ax, self._layout, spread, self._scale, self._bias_scale)
+        else:
+            replicates = self._rescaled(self._kept("This plot"))
+            label = f"{100 * level:g}% {self._default_method} interval"
+            panels = plots.histograms(ax, self._layout, replicates, self._estimate, (label, *ends))
+        return self._captioned(panels, *doubts)
 
     def to_dict(self) -> dict[str, Any]:
-        low, high = Tails.read().interval(self._default_bound(), self._layout)
+        ends, doubts = self._ends(Tails.read())
+        low, high = map(self._layout.unflatten, ends)
         interval = {"method": self._default_method, "level": 0.95, "low": low, "high": high}
         blocks = {} if self.block_length is None else {"block_length": self.block_length}
-        return {**super().to_dict(), **plain({"ci": interval, **blocks})}
+        return self._as_dict(*doubts, ci=interval, **blocks)
 
     @property
     def _default_method(self) -> str:
@@ -206,8 +206,15 @@ class BootstrapResult(StatisticResult):
             return replicates
         return self._estimate[..., None, :] + self._scale * deviations(replicates, self._estimate)
 
-    def _default_bound(self) -> Bound:
-        return self._bound(self._default_method, None, lambda doubt: None)
+    def _ends(
+        self, tails: Tails, method: str | None = None, se: Any = None
+    ) -> tuple[tuple[Array, Array], list[str]]:
+        """An interval's ends, and the doubts about them."""
+        doubts: list[str] = []
+        if method is None and self._default_method != self._preferred_method:
+            doubts.append(f"This is the percentile interval, not BCa: {self._why_no_bca}.")
+        ends = tails.ends(self._bound(method or self._default_method, se, doubts.append))
+        return ends, list(dict.fromkeys(doubts))
 
     def _bound(self, method: str, se: Any, doubt: Callable[[str], None]) -> Bound:
         xp = namespace(self._estimate)
@@ -280,5 +287,6 @@ class BootstrapResult(StatisticResult):
             notes.append(f"{int(self.n_failed):,} failed")
         if self.block_length is not None:
             notes.append(f"block length {np.round(np.asarray(self.block_length), 2)}")
-        columns = {"se": self._se, "bias": self._bias, **ends_columns(self._default_bound())}
-        return self._tabulate("Bootstrap", columns, "; ".join(notes))
+        ends, doubts = self._ends(Tails.read())
+        columns = {"se": self._se, "bias": self._bias, **dict(zip(END_NAMES, ends, strict=True))}
+        return replace(self._tabulate("Bootstrap", columns, "; ".join(notes)), doubts=doubts)

@@ -57,8 +57,10 @@ class IdealBootstrapResult(StatisticResult):
         """Draw the distribution, with the estimate and the 95% interval."""
         self._require_single()
         interval = ("95% percentile interval", *Tails.read().ends(self._quantile()))
-        return plots.histograms(
-            ax, self._layout, self._replicates, self._estimate, interval, self.probabilities
+        return self._captioned(
+            plots.histograms(
+                ax, self._layout, self._replicates, self._estimate, interval, self.probabilities
+            )
         )
 
     def _gaps_and_chances(self) -> tuple[Array, Array]:

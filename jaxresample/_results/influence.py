@@ -59,8 +59,8 @@ class InfluenceResult(StudentResult):
         """Draw each row's influence, or for a curve its standard error band."""
         self._require_single()
         if plots.is_curve(self._layout):
-            return plots.band(ax, self._layout, self._estimate, self._se)
-        return plots.influence_values(ax, self._layout, self._influence)
+            return self._captioned(plots.band(ax, self._layout, self._estimate, self._se))
+        return self._captioned(plots.influence_values(ax, self._layout, self._influence))
 
     def _shares(self) -> list[Array]:
         return [each / each.shape[-2] for each in by_sample(self._influence, self._sizes)]
@@ -125,8 +125,10 @@ class InfluenceCurves(StatisticResult):
         Given a single ``ax``, draw all the curves on it.
         """
         self._require_single()
-        return plots.influence_curves(
-            ax, self._layout, self.masses, self._values, self._estimate, rows
+        return self._captioned(
+            plots.influence_curves(
+                ax, self._layout, self.masses, self._values, self._estimate, rows
+            )
         )
 
     def _table(self) -> Table:

@@ -13,6 +13,8 @@ from jaxresample._results.layout import Layout
 Bound: TypeAlias = Callable[[float], Array]
 """Maps p to the value that the parameter lies below with confidence p."""
 
+END_NAMES = ("95% low", "95% high")
+
 _DEGREES_GRID = 1025
 
 
@@ -56,7 +58,7 @@ class Tails(NamedTuple):
 
 def ends_columns(bound: Bound) -> dict[str, Array]:
     """The 95% interval, for a table."""
-    return dict(zip(("95% low", "95% high"), Tails.read().ends(bound), strict=True))
+    return dict(zip(END_NAMES, Tails.read().ends(bound), strict=True))
 
 
 def total_error(errors: Sequence[Array]) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxresample._arrays import Array, Tree, namespace
 from jaxresample._results import plots
-from jaxresample._results.base import STATIC, StatisticResult, plain, pytree
+from jaxresample._results.base import STATIC, StatisticResult, pytree
 from jaxresample._results.intervals import (
     Bound,
     Interval,
@@ -33,7 +33,7 @@ class StudentResult(StatisticResult):
         return Tails.read(level, alternative).interval(self._bound(), self._layout)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**super().to_dict(), "ci": plain({"level": 0.95, **self.ci()._asdict()})}
+        return self._as_dict(ci={"level": 0.95, **self.ci()._asdict()})
 
     @property
     def _se(self) -> Array:
@@ -101,7 +101,7 @@ class JackknifeResult(StudentResult):
         """
         self._require_single()
         if plots.is_curve(self._layout):
-            return plots.band(ax, self._layout, self._estimate, self._se)
+            return self._captioned(plots.band(ax, self._layout, self._estimate, self._se))
         replicates, name = self._replicates, "jackknife replicates"
         if inflate:
             means = [moments.average[None] for _, moments in self._moments()]
@@ -110,7 +110,9 @@ class JackknifeResult(StudentResult):
                 for mean, (factor, gaps) in zip(means, self._gaps(), strict=True)
             ]
             replicates, name = self._estimate[None] + np.concatenate(stretched), f"inflated {name}"
-        return plots.histograms(ax, self._layout, replicates, self._estimate, name=name)
+        return self._captioned(
+            plots.histograms(ax, self._layout, replicates, self._estimate, name=name)
+        )
 
     def _samples(self) -> list[tuple[float, Array]]:
         """For each sample, the factor (n - d) / d and its replicates."""

@@ -1,6 +1,7 @@
 """Drawing, with matplotlib imported only when it is needed."""
 
 import math
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ _MOST_PANELS = 12
 _MOST_CURVES = 25
 _MOST_BINS = 60
 _ACCENT = "C3"
+_LETTERS_PER_INCH = 18
 
 
 def is_curve(layout: Layout) -> bool:
@@ -39,6 +41,8 @@ def histograms(
             panel.hist(values[finite], bins, weights=chances, density=True, alpha=0.6, label=name)
         if interval is not None:
             label, low, high = interval
+            if np.isinf([low[at], high[at]]).any():
+                label += f" ({low[at]:.3g}, {high[at]:.3g})"
             panel.axvline(low[at], color=_ACCENT, linestyle="--", label=label)
             panel.axvline(high[at], color=_ACCENT, linestyle="--")
         _mark_estimate(panel, estimate[at])
@@ -170,6 +174,22 @@ def errors_by_name(
     panel.set_xticks(positions, labels, **slant)
     panel.set(title=title, ylabel="mean loss")
     return panel
+
+
+def caption(panels: Any, doubts: Sequence[str]) -> None:
+    """Write the doubts under the panels, or on them if the figure would not make room."""
+    if not doubts:
+        return
+    panel = min(np.ravel(panels), key=lambda each: tuple(each.get_position().p0[::-1]))
+    width = max(int(_LETTERS_PER_INCH * panel.bbox.width / panel.figure.dpi), 30)
+    text = _literal("\n".join(textwrap.fill(f"Warning: {doubt}", width) for doubt in doubts))
+    style = {"textcoords": "offset points", "color": _ACCENT, "fontsize": 7}
+    if panel.figure.get_layout_engine() is None:
+        backing = {"color": "white", "alpha": 0.8}
+        panel.annotate(text, (0, 0), (6, 6), "axes fraction", bbox=backing, **style)
+    else:
+        below = ("axes fraction", panel.xaxis.label)
+        panel.annotate(text, (0, 0), (0, -6), below, va="top", **style)
 
 
 def _as_extreme(values: np.ndarray, estimate: float, slack: float, alternative: str) -> np.ndarray:

@@ -29,7 +29,9 @@ class CrossValidationResult(Result):
     def plot(self, ax: Any = None) -> Any:
         """Draw each fold's error beside the overall and apparent errors."""
         self._require_single()
-        return plots.fold_errors(ax, self.fold_errors, self.error, self.apparent_error)
+        return self._captioned(
+            plots.fold_errors(ax, self.fold_errors, self.error, self.apparent_error)
+        )
 
     def _is_single(self) -> bool:
         return has_rank(self.error, 0)
@@ -80,7 +82,9 @@ class BootstrapErrorResult(Result):
         """Draw the estimates side by side."""
         self._require_single()
         values = [getattr(self, name) for name in self._estimates]
-        return plots.errors_by_name(ax, self._estimates, values, "Bootstrap prediction error")
+        return self._captioned(
+            plots.errors_by_name(ax, self._estimates, values, "Bootstrap prediction error")
+        )
 
     def _is_single(self) -> bool:
         return has_rank(self.apparent, 0)
@@ -117,8 +121,8 @@ class ModelSelectionResult(Result):
         """Draw prediction error by model."""
         title = f"Prediction error by {self._criterion}"
         best = self._names.index(self.best)
-        return plots.errors_by_name(
-            ax, self._names, self._errors, title, self._standard_errors, best
+        return self._captioned(
+            plots.errors_by_name(ax, self._names, self._errors, title, self._standard_errors, best)
         )
 
     def _is_single(self) -> bool:

@@ -77,7 +77,7 @@ class SignificanceResult(StatisticResult):
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution, with the ASL shaded."""
         self._require_single()
-        return plots.null_distributions(ax, self._layout, self._null)
+        return self._captioned(plots.null_distributions(ax, self._layout, self._null))
 
     @property
     def _null(self) -> NullDistribution:
@@ -132,7 +132,7 @@ class ParametricTestResult(StatisticResult):
         scores = self._score_at(np.linspace(0, 1, 20_001)[1:-1])
         replicates = scores[:, None] * np.asarray(self._se)[None]
         null = NullDistribution(np.asarray(self._estimate), replicates, 0, self.alternative)
-        return plots.null_distributions(ax, self._layout, null)
+        return self._captioned(plots.null_distributions(ax, self._layout, null))
 
     @property
     @np.errstate(divide="ignore", invalid="ignore")

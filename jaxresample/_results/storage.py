@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks a result's ``_doubts``, which then default to none."""
 
 _TYPES: dict[str, type["Stored"]] = {}
 

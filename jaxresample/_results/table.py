@@ -17,6 +17,7 @@ class Table:
     labels: Sequence[str]
     columns: Mapping[str, Array]
     notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
 
     def text(self) -> str:
         header, *rows = self._cells()
@@ -26,7 +27,7 @@ class Table:
             padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
             return "  ".join([cells[0].ljust(widths[0]), *padded[1:]])
 
-        return "\n".join([self.title, line(header), *map(line, rows), *self.notes])
+        return "\n".join([self.title, line(header), *map(line, rows), *self._footer()])
 
     def html(self) -> str:
         def line(cells: list[str], tag: str) -> str:
@@ -37,8 +38,11 @@ class Table:
             f"<table><caption>{html.escape(self.title)}</caption>"
             f"<thead>{line(header, 'th')}</thead>"
             f"<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
-            + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+            + "".join(f"<p>{html.escape(note)}</p>" for note in self._footer())
         )
+
+    def _footer(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {doubt}" for doubt in self.doubts)]
 
     def _cells(self) -> list[list[str]]:
         shown = min(len(self.labels), _MOST_ROWS)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, Tree, is_traced, row_count
+from jaxresample._engine.settings import with_own_settings
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.columns import read_array
 from jaxresample._inputs.data import read_data
@@ -101,6 +102,7 @@ class Statistic:
             hint = " To compare two samples, use jrs.stats.difference." if self.arity == 1 else ""
             raise TypeError(f"{self.name} takes {self.arity} data argument(s), not {count}.{hint}")
 
+    @with_own_settings
     def __call__(self, *data: Any, weights: Any = None) -> Tree:
         """Evaluate it as an ordinary function, optionally with counts for the rows."""
         self.require_arity(len(data))
