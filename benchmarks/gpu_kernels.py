@@ -55,7 +55,7 @@ def permutation(statistic, rows, **options):
 def dealing_loop(x, y):
     """What a permutation test of means runs outside a trace, where it needs no derivative."""
     deal, seed = Deal(np.full((1, 2), ROWS // 2), exact=False), y[:2].astype(np.uint32)
-    return jax.vmap(lambda at: deal.sums(replicate_key(seed, at), x[:, None], 0))(
+    return jax.vmap(lambda at: deal.sums(replicate_key(seed, at), x[:, None], (0, 1)))(
         jax.numpy.arange(CHUNK)
     )
 

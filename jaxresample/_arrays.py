@@ -91,6 +91,13 @@ def divide(top: Array, bottom: Array, otherwise: float = np.nan) -> Array:
     return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
 
 
+def quotient(top: Array, bottom: Array) -> Array:
+    """Like `divide`, but infinite where only ``bottom`` is zero, so that it keeps its rank."""
+    xp = namespace(top, bottom)
+    limit = xp.where(top > 0, np.inf, xp.where(top < 0, -np.inf, np.nan))
+    return xp.where(bottom == 0, limit, divide(top, bottom, otherwise=0))
+
+
 def group_sums(values: Array, codes: np.ndarray) -> Array:
     """Add up the rows that share each code, for codes 0, 1, 2..."""
     count = int(codes.max()) + 1
@@ -99,3 +106,14 @@ def group_sums(values: Array, codes: np.ndarray) -> Array:
     sums = np.zeros((count, *values.shape[1:]))
     np.add.at(sums, codes, values)
     return sums
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """Under ``vmap``, one answer for the whole batch, so that a ``cond`` on it stays a branch."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_of_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags.any()), False

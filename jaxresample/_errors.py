@@ -27,6 +27,10 @@ def collected_doubts() -> Iterator[list[str]]:
         _doubts.reset(token)
 
 
+def doubts_so_far() -> tuple[str, ...]:
+    return tuple(_doubts.get() or ())
+
+
 def warn(message: str) -> None:
     """Warn of a doubt about the numbers, which the call's result will go on showing."""
     doubts = _doubts.get()

@@ -15,7 +15,7 @@ import jaxresample as jrs
 from jaxresample import stats
 from jaxresample._engine import cache, job, lanes
 from jaxresample._engine.chunks import Cost, chunk_size, in_slices
-from jaxresample._graphs import folding, sorting
+from jaxresample._graphs import callbacks, folding, sorting
 from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
 
 
@@ -162,7 +162,7 @@ def test_sorts_of_any_axis_and_type_leave_their_operands_alone(rng):
 
 
 def test_sorts_survive_the_loss_of_an_experimental_callback(monkeypatch):
-    monkeypatch.setattr(sorting, "_buffer_callback", None)
+    monkeypatch.setattr(callbacks, "buffer_callback", None)
     result = jrs.bootstrap(lambda v: jnp.sort(v)[37], MIXTURE, key=0, n_resamples=40)
     np.testing.assert_array_equal(result.replicates, np.sort(MIXTURE[drawn_rows(100, 40)])[:, 37])
 

@@ -1,12 +1,21 @@
-"""BCa's acceleration, from a jackknife that follows the design."""
+"""BCa's acceleration, from a jackknife that follows the design.
 
-from collections.abc import Sequence
+It is Σ L³ / (6 (Σ L²)^1.5), where L is a row's or a cluster's influence within its stratum.
+"""
 
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxresample._analysis.positions import depends_on_places
 from jaxresample._analysis.problem import Problem
-from jaxresample._arrays import Array, divide, group_sums, namespace, root
+from jaxresample._arrays import UNCHECKED, Array, divide, group_sums, namespace, root, take
+from jaxresample._engine.memory import lack_of_room
+from jaxresample._errors import warn
 from jaxresample._inputs.labels import Labels
+from jaxresample._plans.base import Plan, TrustedRows
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.deletion import LeaveOneOut, LeaveWindowOut
 from jaxresample._results.moments import deviations
@@ -16,57 +25,124 @@ from jaxresample._schemes.base import Traits
 # skewness of sums, so grouping leaves it the same, to within about 0.002.
 _LARGEST_EXACT = 1024
 _GROUPS = 256
+_DEALS = 4
+_MOST_STAND_INS = 16
+_COPIES = 8
+
+Terms = tuple[Array, float, float]
+"""Values, and the weights of their squares and of their cubes in the two sums."""
 
 
 def acceleration(problem: Problem, traits: Sequence[Traits]) -> Array:
     """One value for each component; NaN where the jackknife is flat."""
     problem = problem.in_float64()
-    parts = [_influence(problem, at, each) for at, each in enumerate(traits)]
-    xp = namespace(parts)
-    influence = xp.concatenate(parts)
-    largest = xp.abs(influence).max(axis=0)
-    flat = ~(largest > 2 * problem.epsilon * xp.abs(problem.estimate))
-    scaled = influence / xp.where(flat, 1, largest)[None]
-    squares = scaled * scaled  # NumPy's own cube is many times slower than two products.
-    skew = divide((squares * scaled).sum(axis=0), root(squares.sum(axis=0)) ** 3, otherwise=0)
-    return xp.where(flat, np.nan, skew / 6)
+    terms = [_terms(problem, at, each) for at, each in enumerate(traits)]
+    xp = namespace(terms)
+    largest = xp.stack([xp.abs(values).max(axis=0) for values, _, _ in terms]).max(axis=0)
+    noise = 2 * problem.epsilon * xp.abs(problem.estimate)
+    flat = ~(largest > noise)
+    second = third = 0
+    for values, of_squares, of_cubes in terms:
+        scaled = values / xp.where(flat, 1, largest)[None]
+        squares = scaled * scaled  # NumPy's own cube is many times slower than two products.
+        second += of_squares * squares.sum(axis=0)
+        third += of_cubes * (squares * scaled).sum(axis=0)
+    if not problem.engine.traced and problem.epsilon > 1e-10 and (largest < 8 * noise)[~flat].any():
+        warn(
+            f"{problem.statistic.name} runs in float32, whose rounding blurs the jackknife behind "
+            "BCa. Subtract a typical value from the data, or use method='percentile'."
+        )
+    return xp.where(flat, np.nan, divide(third, root(second) ** 3, otherwise=0) / 6)
 
 
-def _influence(problem: Problem, sample: int, traits: Traits) -> Array:
-    """Jackknife influence values over their stratum's size, for one sample."""
+def _terms(problem: Problem, sample: int, traits: Traits) -> Terms:
     clusters = traits.clusters
     units = problem.data.sizes[sample] if clusters is None else clusters.count
     strata = traits.strata or Labels.single(units)
+
+    def run(plan: Plan, count: int, **token: Callable) -> Array:
+        if lack := lack_of_room(count * problem.layout.size, _COPIES):
+            raise ValueError(f"it {lack}")
+        values = problem.vary_one_sample(sample, by_cluster(plan, clusters), count, **token)
+        return deviations(values, problem.estimate)
+
+    # Leaving out a row moves those after it, which a statistic that reads places would notice.
+    in_place = depends_on_places(problem, sample, strata, clusters)
     linear = clusters is None and problem.statistic.has_linear_jackknife(
         problem.on_device.arguments
     )
-    if linear or units <= _LARGEST_EXACT:
-        values = problem.vary_one_sample(sample, by_cluster(LeaveOneOut(units), clusters), units)
-    else:
-        size = -(-units // _GROUPS)
-        count = -(-units // size)
-        plan = by_cluster(LeaveWindowOut(_balanced_order(strata, count), size), clusters)
-        values = problem.vary_one_sample(
-            sample,
-            plan,
-            count,
-            token=lambda at: namespace(at).minimum(at * size, units - size),
-        )
-        strata = Labels.single(count)
+    fits = not lack_of_room(units * problem.layout.size, _COPIES)
+    if units <= _LARGEST_EXACT or (linear and fits and not in_place):
+        gaps = _replaced_in_turn(run, strata) if in_place else run(LeaveOneOut(units), units)
+        influence, sizes = _centred(gaps, strata)
+        return (influence if in_place else influence * divide(sizes - 1, sizes, otherwise=0)), 1, 1
+    if strata.count > 1 or in_place:
+        return _in_matched_groups(run, strata, in_place)
+    size = -(-units // _GROUPS)
+    count = -(-units // size)
+    gaps = run(
+        LeaveWindowOut(_dealt_round(units, count), size),
+        count,
+        token=lambda at: jnp.minimum(at * size, units - size),
+    )
+    influence, sizes = _centred(gaps, Labels.single(count))
+    return influence * divide(sizes - 1, sizes, otherwise=0), 1, 1
 
-    xp, gaps = namespace(values), deviations(values, problem.estimate)
+
+def _centred(gaps: Array, groups: Labels) -> tuple[Array, Array]:
+    """Each group's mean less each gap, or zero for one that failed; and its group's size."""
+    xp = namespace(gaps)
     usable = xp.isfinite(gaps)
     gaps = xp.where(usable, gaps, 0)
-    sizes = group_sums(usable.astype(gaps.dtype), strata.codes)
-    means = divide(group_sums(gaps, strata.codes), sizes, otherwise=0)
-    shrink = divide(sizes - 1, sizes, otherwise=0)
-    return xp.where(usable, (means[strata.codes] - gaps) * shrink[strata.codes], 0)
+    sizes = group_sums(usable.astype(gaps.dtype), groups.codes)
+    means = divide(group_sums(gaps, groups.codes), sizes, otherwise=0)
+    return xp.where(usable, means[groups.codes] - gaps, 0), sizes[groups.codes]
 
 
-def _balanced_order(strata: Labels, groups: int) -> np.ndarray:
-    """A fixed random order whose consecutive groups each take a fair share of every stratum."""
-    priorities = np.random.default_rng(0).random(len(strata.codes))
-    by_stratum = np.lexsort((priorities, strata.codes))
-    return by_stratum[np.argsort(np.arange(len(by_stratum)) % groups, kind="stable")].astype(
-        np.int32
-    )
+def _replaced_in_turn(run: Callable[..., Array], strata: Labels) -> Array:
+    """The mean effect of putting others from its stratum in each unit's place."""
+    units, each = len(strata.codes), min(int(strata.sizes.max()), _MOST_STAND_INS)
+    offsets = np.arange(each) * strata.sizes[:, None] // each
+    stand_ins = strata.order[strata.starts[:, None] + offsets][strata.codes].reshape(-1)
+
+    def rows(number: Array) -> Array:
+        places = lax.iota(np.int32, units)
+        return jnp.where(places == number // each, take(stand_ins, number), places)
+
+    gaps = run(TrustedRows(rows), units * each).reshape(units, each, -1)
+    xp = namespace(gaps)
+    usable = xp.isfinite(gaps)
+    return divide(xp.where(usable, gaps, 0).sum(axis=1), usable.sum(axis=1).astype(gaps.dtype))
+
+
+def _in_matched_groups(run: Callable[..., Array], strata: Labels, in_place: bool) -> Terms:
+    """Deal the units into groups several times, each group with the same strata every time.
+
+    A group's effects then differ only by influence within strata, and their k-statistics estimate
+    its share of the two sums.
+    """
+    units, rng = len(strata.codes), np.random.default_rng(0)
+    size = -(-units // _GROUPS)
+    count = -(-units // size)
+    places = np.argsort(np.arange(units) % count, kind="stable")
+    deals = [np.lexsort((rng.random(units), strata.codes))[places] for _ in range(_DEALS)]
+    orders = np.stack(deals).astype(np.int32)
+    stand_ins = strata.order[strata.starts][strata.codes]
+
+    def rows(number: Array) -> Array:
+        start = jnp.minimum(number // _DEALS * size, units - size)
+        order = take(orders, number % _DEALS)
+        if not in_place:
+            return LeaveWindowOut(order, size).rows(start)
+        group = lax.dynamic_slice_in_dim(order, start, size)
+        return lax.iota(np.int32, units).at[group].set(take(stand_ins, group), **UNCHECKED)
+
+    gaps = run(TrustedRows(rows), count * _DEALS)
+    influence, _ = _centred(gaps, Labels(np.repeat(np.arange(count), _DEALS)))
+    return influence, 1 / (_DEALS - 1), _DEALS / (_DEALS - 1) / (_DEALS - 2)
+
+
+def _dealt_round(units: int, groups: int) -> np.ndarray:
+    """A fixed random order."""
+    order = np.argsort(np.random.default_rng(0).random(units), kind="stable")
+    return order[np.argsort(np.arange(units) % groups, kind="stable")].astype(np.int32)

@@ -1,6 +1,6 @@
 """The rearrangements that each kind of permutation test allows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -24,6 +24,8 @@ _MOST_GROUPS_TO_DEAL = 8
 class Arrangements:
     description: ClassVar[str]
     paired: ClassVar[bool] = True
+    moved_within: Sequence[Labels] = ()
+    """The strata of each sample whose rows must take all their values with them."""
 
     def __init__(self, data: Data, strata: Any) -> None:
         kept = np.concatenate(data.kept)
@@ -57,6 +59,8 @@ class Independent(Arrangements):
         self.groups = Labels(np.repeat(np.arange(len(data.sizes)), data.sizes))
         self.sizes = np.zeros((self.strata.count, self.groups.count), int)
         np.add.at(self.sizes, (self.strata.codes, self.groups.codes), 1)
+        in_group = (self.groups.codes == group for group in range(self.groups.count))
+        self.moved_within = [self.strata.for_rows(rows) for rows in in_group]
 
     def count(self) -> Count:
         return Count.of_groupings(self.sizes)

@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, namespace
+from jaxresample._graphs.graph import trace
 from jaxresample._plans.deletion import OneRowReweighted
+
+_NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
 
 def of_weights(problem: Problem) -> Callable[[Array], Array]:
@@ -32,7 +35,25 @@ def influence_of(problem: Problem) -> Array:
 
         return gradient
 
-    gradients = problem.engine.prepare(build).run(range(problem.layout.size), snug=True).T
+    def build_forward() -> Callable[[Array], Array]:
+        statistic, ones = of_weights(problem), jnp.ones(sum(sizes), dtype)
+        return lambda row: jax.jvp(
+            statistic, (ones,), (jax.nn.one_hot(row, len(ones), dtype=dtype),)
+        )[1]
+
+    try:
+        job = problem.engine.prepare(build)
+    except _NO_DERIVATIVE:  # A while loop has only the forward mode, which takes a pass a row.
+        try:
+            job = problem.engine.prepare(build_forward)
+        except _NO_DERIVATIVE as error:
+            raise TypeError(
+                f"JAX cannot differentiate {problem.statistic.name} in either mode. Use "
+                "jrs.positive_jackknife, which needs no derivative."
+            ) from error
+        gradients = job.run(range(sum(sizes)), snug=True)
+    else:
+        gradients = job.run(range(problem.layout.size), snug=True).T
     xp = namespace(gradients)
     # Mass that moves to one row comes evenly from all the rows of its sample.
     samples = xp.split(gradients, np.cumsum(sizes)[:-1].tolist())
@@ -44,6 +65,11 @@ def influence_of(problem: Problem) -> Array:
 def second_derivative(function: Callable[[Array], Array], dtype: np.dtype) -> Array:
     """Of a function of one number, at zero."""
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+    if "custom_vjp_call" in trace(function, zero)[0].primitive_names():
+        # Its rule serves one reverse pass, and promises nothing about a second.
+        slope, step = jax.jacrev(function), float(jnp.finfo(dtype).eps) ** (1 / 6)
+        after, before = jax.vmap(slope)(jnp.array([step, -step], dtype))
+        return (after - before) / (2 * step)
     return jax.jvp(lambda at: jax.jvp(function, (at,), (one,))[1], (zero,), (one,))[1]
 
 

@@ -8,17 +8,13 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.problem import Problem
-from jaxresample._arrays import Array, as_table
+from jaxresample._arrays import Array, any_in_batch, as_table
 from jaxresample._errors import warn
-from jaxresample._graphs.graph import trace
-from jaxresample._results.distribution import Distribution
 from jaxresample._results.moments import Moments
 
 _ORDERING_PRIMITIVES = {"sort", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
 # Leaving out one row gives a median at most 3 values, and an interquartile range 5.
 _FEW_VALUES = 6
-# A maximum ties with 63% of its replicates; the median of a small sample, on both sides, with 30%.
-_PILE = 0.3
 _TOO_COARSE = (
     "The jackknife's replicates differ by little more than rounding error, so its se and bias are "
     "unreliable. Subtract a typical value from the data"
@@ -59,7 +55,8 @@ def warn_if_rounding_dominates(problem: Problem, replicates: Array, units: int) 
     coarse = spread < resolution * xp.abs(problem.estimate)
     if not engine.traced:
         if (coarse & (spread > 0)).any() and _varies(problem):
-            warn(_TOO_COARSE + ".")
+            single = problem.epsilon > np.finfo(np.float64).eps
+            warn(_TOO_COARSE + (", or keep float32 out of the statistic." if single else "."))
     elif problem.on_device.dtype == np.float32 and problem.statistic.smooth is not False:
         # A difference of large values hides its rounding, so the data are checked too.
         tables = [as_table(lax.stop_gradient(sample)) for sample in problem.on_device.samples]
@@ -67,23 +64,6 @@ def warn_if_rounding_dominates(problem: Problem, replicates: Array, units: int) 
         sizes = jnp.concatenate([jnp.abs(table).mean(axis=0) for table in tables])
         hidden = (spreads > 0) & (spreads < resolution * units * sizes)
         _warn_when_run((coarse.any() & (spreads > 0).any()) | hidden.any(), engine.placement.on_cpu)
-
-
-def warn_if_piled_up(problem: Problem, replicates: Array) -> None:
-    if problem.engine.traced:
-        return
-    # The first replicates show a pile as well as all of them would.
-    below, tied = Distribution.of(replicates[:2000]).shares_around(
-        problem.estimate, problem.epsilon
-    )
-    one_sided = np.minimum(below, 1 - below - tied) < 1e-9
-    piled = (tied >= _PILE) & (tied < 1) & one_sided
-    if len(replicates) >= 50 and piled.any():
-        warn(
-            f"Replicates pile up on the estimate: {tied[piled].max():.0%} equal it, and the rest "
-            "lie on one side. The bootstrap fails for an extreme, such as a maximum. Use a "
-            "parametric scheme, jrs.schemes.Parametric(sample), or Subsample(m, rate=1)."
-        )
 
 
 def _varies(problem: Problem) -> bool:
@@ -106,8 +86,7 @@ def _looks_ordinal(problem: Problem, values: np.ndarray) -> bool:
             for centre in (np.mean, np.median)
         )
         return 1 < fewest < rows / 2 and (straddled or not unbiased)
-    with problem.engine.precision():
-        graph, _, _ = trace(lambda: problem.statistic.evaluate(problem.on_device.arguments))
+    graph, _, _ = problem.engine.trace(problem.flat_statistic, problem.on_device.arguments)
     return fewest < rows and bool(graph.primitive_names() & _ORDERING_PRIMITIVES)
 
 
@@ -119,19 +98,12 @@ def _warn_when_run(coarse: Array, on_cpu: bool) -> None:
             + _USE_X64
         )
         return
-    lax.platform_dependent(coarse, cpu=_report_if_any, default=lambda coarse: coarse)
 
+    def report(coarse: Array) -> None:
+        jax.debug.callback(_report, coarse)
 
-@jax.custom_batching.custom_vmap
-def _report_if_any(coarse: Array) -> Array:
-    jax.debug.callback(_report, coarse)
-    return coarse
-
-
-@_report_if_any.def_vmap
-def _report_for_batch(size: int, batched: list[bool], coarse: Array) -> tuple[Array, bool]:
-    # One callback for the whole batch; JAX would otherwise compile one for each member.
-    return _report_if_any(coarse.any()), False
+    # One callback for a whole batch; JAX would otherwise compile one for each member.
+    lax.platform_dependent(any_in_batch(coarse), cpu=report, default=lambda _: None)
 
 
 def _report(coarse: Array) -> None:

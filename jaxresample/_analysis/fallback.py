@@ -1,5 +1,6 @@
-"""Moves code that JAX cannot trace to the host."""
+"""Finds a way to run the user's code: on the device, in float32 if it must, or on the host."""
 
+import re
 from collections.abc import Callable, Hashable
 
 import jax
@@ -9,6 +10,8 @@ from jaxresample._engine import Engine
 from jaxresample._errors import advise
 
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_OF_THE_DEVICE = re.compile(r"\b(mesh|sharding|devices|device transfer)\b", re.IGNORECASE)
+_OF_TYPES = re.compile(r"dtype|float(32|64)|\bf(32|64)\b|double", re.IGNORECASE)
 
 
 def evaluate_anywhere(
@@ -22,7 +25,8 @@ def evaluate_anywhere(
 ) -> tuple[Tree, bool]:
     """Return the value, and whether it came from the host.
 
-    Code that fails there too has a real bug, and raises its own error.
+    Only a failure to trace moves code to the host. If it fails there too, it has a real bug, and
+    raises its own error.
     """
     if on_device is None:
         if engine.traced:
@@ -34,11 +38,13 @@ def evaluate_anywhere(
             return on_host(), True
     try:
         # As an argument the data are abstract. Captured, NumPy code could read them.
-        return engine.fetch(engine.call(on_device, data, name=identity)), False
+        run = engine.stage(on_device, data, name=identity)
     except Exception as error:
-        if engine.traced:
+        if engine.traced or is_of_the_machine(error):
             raise
         cause = error
+    else:
+        return engine.fetch(run()), False
     try:
         with engine.precision():
             value = on_host()
@@ -52,3 +58,16 @@ def evaluate_anywhere(
         f"resample at a time. Write it with jax.numpy for speed{remedy}."
     )
     return value, True
+
+
+def is_of_the_machine(error: Exception) -> bool:
+    """Whether the devices, the mesh or the memory are at fault, and not the statistic."""
+    if isinstance(error, jax.errors.JaxRuntimeError | MemoryError):
+        return True
+    described = f"{type(error).__name__.removesuffix('TypeError')} {error}"
+    return not isinstance(error, _TRACING_ERRORS) and bool(_OF_THE_DEVICE.search(described))
+
+
+def is_about_types(error: Exception) -> bool:
+    """Whether float32 data might cure it, as for a float32 network or a loop's float32 start."""
+    return not isinstance(error, (*_TRACING_ERRORS, Warning)) and bool(_OF_TYPES.search(str(error)))

@@ -1,25 +1,28 @@
 """A checked statistic and its data, ready to be resampled by any plan."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._analysis.call import Call
-from jaxresample._analysis.fallback import evaluate_anywhere
-from jaxresample._arrays import Array, Sample, is_traced, namespace
+from jaxresample._analysis.fallback import evaluate_anywhere, is_about_types
+from jaxresample._arrays import Array, Sample, float_type, is_traced, namespace, take
 from jaxresample._draws import bits
-from jaxresample._engine import Engine, Job
+from jaxresample._engine import Engine, Job, is_tracing
 from jaxresample._engine.memory import require_room
+from jaxresample._engine.recheck import Rechecked
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
 from jaxresample._plans.base import Part, Plan
 from jaxresample._plans.deletion import LeaveOneOut, Unchanged
 from jaxresample._results.layout import Layout
-from jaxresample._statistics.base import HOW_TO_WEIGHT, Statistic
+from jaxresample._statistics.base import HOW_TO_WEIGHT, Route, Statistic
 from jaxresample._statistics.reading import on_host
 
 _MOST_COLUMNS_IN_TITLE = 6
@@ -35,14 +38,36 @@ class Problem:
     layout: Layout
     estimate: Array
     seed: Array
+    epsilon: float
+    """The rounding unit of the data or of the statistic's value, whichever is coarser."""
 
     @classmethod
     def create(cls, call: Call, data: Data, seed: Array = None, widen: bool = False) -> "Problem":
-        """Evaluate the statistic once. ``widen`` moves concrete float32 data to float64."""
-        engine = engine_for(
-            np.float64 if widen else data.dtype, call.batch_size, call.progress, call.devices
-        )
-        data = data.in_float64() if widen and not engine.traced else data
+        """Evaluate the statistic once. ``widen`` moves concrete float32 data to float64.
+
+        A statistic that works in float32 alone gets float32, as it would from JAX itself.
+        """
+        wanted = data.in_float64() if widen and not is_tracing() else data
+        try:
+            return cls._evaluated(call, wanted, seed)
+        except Exception as error:
+            rounds = data.dtype == np.float32 or not jax.config.read("jax_enable_x64")
+            if is_tracing() or wanted.dtype == np.float32 or not (rounds and is_about_types(error)):
+                raise
+            try:
+                problem = cls._evaluated(call, data.in_float32(), seed)
+            except Exception:
+                raise error from None
+        if data.blurs_in_float32():
+            warn(
+                f"{problem.statistic.name} works in float32 alone, which blurs the data. Subtract "
+                "a typical value from them, or give the statistic float64 arrays."
+            )
+        return problem
+
+    @classmethod
+    def _evaluated(cls, call: Call, data: Data, seed: Array) -> "Problem":
+        engine = engine_for(data.dtype, call.batch_size, call.progress, call.devices)
         on_device = replace(data, arguments=engine.put(data.arguments))
         unbound = call.read_statistic()
         statistic = unbound.bind(_traceable(call.args, engine), data.paired)
@@ -70,12 +95,33 @@ class Problem:
             call, statistic = replace(call, statistic=on_host(unbound)), hosted()
         estimate = layout.flatten(value, on_device.dtype if engine.traced else np.float64)
         if engine.traced:
-            estimate = jax.numpy.asarray(estimate)
-        return cls(call, statistic, data, on_device, engine, layout, estimate, seed)
+            estimate = jnp.asarray(estimate)
+        types = [on_device.dtype, *(leaf.dtype for leaf in jax.tree.leaves(value))]
+        epsilon = max(float(jnp.finfo(x).eps) for x in types if jnp.issubdtype(x, jnp.floating))
+        return cls(call, statistic, data, on_device, engine, layout, estimate, seed, epsilon)
 
-    @property
-    def epsilon(self) -> float:
-        return float(np.finfo(self.on_device.dtype).eps)
+    def flat_statistic(self, arguments: Sample) -> Array:
+        return self.layout.flatten(self.statistic.evaluate(arguments), float_type(arguments))
+
+    def value_on(self, arguments: Sample) -> Array:
+        """The flat statistic on other data."""
+        if self.statistic.finish:
+            return self.engine.precision()(self.flat_statistic)(arguments)
+        value = self.engine.fetch(self.engine.call(self.statistic.evaluate, arguments))
+        return self.layout.flatten(value, np.float64)
+
+    def try_on(self, arguments: Sample) -> None:
+        """Raise whatever the statistic would on data of this shape."""
+        if self.statistic.finish:
+            self.value_on(arguments)
+        else:
+            self.engine.trace(self.flat_statistic, arguments)
+
+    @functools.cached_property
+    def captured(self) -> list[tuple[int, ...]]:
+        """The shapes of the arrays that a traced statistic captures, or has as args."""
+        graph, constants, _ = self.engine.trace(self.statistic.evaluate, self.on_device.arguments)
+        return [np.shape(each) for each in (*constants, *graph.inner_constants())]
 
     def in_float64(self) -> "Problem":
         """The same problem at the precision that small differences need, if the host allows."""
@@ -94,31 +140,46 @@ class Problem:
         parts: Callable[["Problem"], Sequence[Part]],
         design: Hashable = None,
         centred: bool = False,
-    ) -> Job:
+        hint: str = "",
+    ) -> Job | Rechecked:
         """Compile the statistic over ``parts``; if ``centred``, less the estimate.
 
         ``design`` names the parts, if that name and the data's shapes determine them.
+        ``hint`` is what to suggest if a statistic on the host raises.
         """
         finish, identity = self.statistic.finish, self.statistic.identity
         dtype, centre = self.on_device.dtype, self.estimate if centred else None
-
-        def build(arguments: Sample, seed: Array, centre: Array) -> Callable[[Array], Any]:
-            traced = replace(self, on_device=replace(self.data, arguments=arguments), seed=seed)
-            route = self.statistic.route(parts(traced))
-            return route if finish else lambda number: flat(route(number), dtype, centre)
 
         def flat(value: Any, dtype: Any, centre: Array) -> Array:
             vector = self.layout.flatten(value, dtype)
             return vector if centre is None else vector - centre.astype(dtype)
 
-        return self.engine.prepare(
-            build,
-            self.on_device.arguments,
-            self.seed,
-            centre if centre is None else centre.astype(dtype),
-            finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
-            name=identity and design and (identity, design, self.data.paired),
-        )
+        def prepared(careful: bool, numbers: Array = None) -> Job:
+            def build(arguments: Sample, seed: Array, centre: Array, numbers: Array) -> Route:
+                traced = replace(self, on_device=replace(self.data, arguments=arguments), seed=seed)
+                statistic = self.statistic
+                route = (statistic.careful_route if careful else statistic.route)(parts(traced))
+                if finish:
+                    return route
+                return lambda at: flat(
+                    route(at if numbers is None else take(numbers, at)), dtype, centre
+                )
+
+            return self.engine.prepare(
+                build,
+                self.on_device.arguments,
+                self.seed,
+                centre if centre is None else centre.astype(dtype),
+                numbers,
+                finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
+                name=identity and design and (identity, design, self.data.paired, careful),
+                hint=hint,
+            )
+
+        if not self.statistic.may_cancel:
+            return prepared(careful=False)
+        watched = namespace(self.estimate).isfinite(self.estimate)
+        return Rechecked(prepared(careful=False), functools.partial(prepared, True), watched)
 
     def varying_one(self, varied: int, plan: Plan, **options: Any) -> list[Part]:
         """Parts that apply ``plan`` to one sample, and leave the others as they are."""
@@ -130,7 +191,18 @@ class Problem:
     def vary_one_sample(self, sample: int, plan: Plan, count: int, **token: Any) -> Array:
         """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
         design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
-        job = self.job(lambda traced: traced.varying_one(sample, plan, **token), design)
+        hint = "It had rows left out. Have the statistic return NaN where it is not defined."
+        try:
+            job = self.job(lambda p: p.varying_one(sample, plan, **token), design, hint=hint)
+        except (TypeError, ValueError) as error:
+            if not self.statistic.finish and any(
+                self.data.sizes[sample] in s for s in self.captured
+            ):
+                error.add_note(
+                    "jaxresample: an array with one value a row is captured or in args, so it "
+                    "loses no rows. Pass it as data, with paired=True."
+                )
+            raise
         return job.run(range(count), snug=True)
 
     def require_room(self, count: int, remedy: str) -> None:
@@ -148,8 +220,10 @@ class Problem:
                 "For code that runs on the host, use jrs.positive_jackknife."
             )
 
-    def report_failures(self, failed: Any, total: int, remedy: str = "") -> None:
-        """Warn once of replicates that are left out of the summaries."""
+    def report_failures(
+        self, failed: Any, total: int, remedy: str = "", ranked: Array = None
+    ) -> None:
+        """Warn once of replicates that are left out. Intervals come from those ``ranked``."""
         if is_traced(self.estimate, failed):
             return
         if not np.isfinite(self.estimate).all():
@@ -160,9 +234,14 @@ class Problem:
                     "summaries. Look for a constant column or a division by zero."
                 )
         elif failed:
+            infinite = ranked is not None and np.isinf(ranked).any()
+            kept = " Infinite ones keep their rank in the quantiles of an interval." * bool(
+                infinite
+            )
             warn(
                 f"{failed:,} of {total:,} replicates failed ({failed / total:.2%}): the statistic "
-                f"was not finite on them. They are left out, and counted in n_failed.{remedy}"
+                "was not finite on them. They are left out of the summaries, and counted in "
+                f"n_failed.{kept} {remedy}".strip()
             )
 
     def report_unusable(self, values: Array, name: str) -> None:

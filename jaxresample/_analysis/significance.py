@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._analysis.call import Call
+from jaxresample._analysis.positions import warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.ties import tie_tolerance
 from jaxresample._arrays import Array, Sample, is_traced
 from jaxresample._errors import warn
 from jaxresample._inputs.data import Data
+from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import Part
 from jaxresample._results.significance import SignificanceResult
 
@@ -26,10 +28,15 @@ def run_test(
     alternative: str,
     exact: bool = False,
     design: Hashable = None,
+    moved_within: Sequence[Labels | None] = (),
 ) -> SignificanceResult:
+    """``moved_within`` has the strata, or None, of each sample whose rows the null moves."""
     problem = Problem.create(call, data, seed, widen=True)
     problem.require_room(count, "Draw a smaller n_resamples at random, with exact=False.")
-    replicates = problem.job(null, design).run(range(count))
+    for sample, strata in enumerate(() if problem.statistic.identity else moved_within):
+        warn_if_rows_are_captured(problem, sample, strata)
+    hint = "If a rare class goes missing from a group, use strata, or return NaN there."
+    replicates = problem.job(null, design, hint=hint).run(range(count))
     tolerance = tie_tolerance(problem, replicates, float(np.finfo(data.dtype).eps))
     result = SignificanceResult(
         problem.layout, problem.estimate, replicates, tolerance, alternative, exact, method

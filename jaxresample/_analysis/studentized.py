@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.ties import rounding_error
 from jaxresample._arrays import Array, Sample, divide, float_type, is_traced, namespace, row_count
 from jaxresample._errors import warn
 from jaxresample._plans.base import Part
@@ -109,19 +110,29 @@ def studentize(
             raise ValueError("The statistic has changed since this result. Run bootstrap again.")
         if (error < 0).any():
             raise ValueError("se returned a negative number. It must be a standard error.")
+    both.require_room(count, "Use another method, or fewer resamples.")
     replicates = both.layout.unflatten(both.job(parts).run(range(count)))
     with np.errstate(invalid="ignore"):
-        ratios = divide(replicates[:, 0] - estimate[None], replicates[:, 1])
+        errors = _zero_if_rounding(problem, replicates[:, 1], error)
+        ratios = divide(replicates[:, 0] - estimate[None], errors)
     if not is_traced(ratios):
-        lost = (
-            (np.isfinite(replicates[:, 0]) & ~np.isfinite(ratios) & (error > 0)).any(axis=1).sum()
-        )
+        lost = (~np.isnan(replicates[:, 0]) & np.isnan(ratios) & (error > 0)).any(axis=1).sum()
         if lost:
             warn(
                 f"{lost:,} of {count:,} resamples have a standard error of zero or NaN, and are "
                 "left out of the studentized interval. If that is many, use another method."
             )
     return error, ratios
+
+
+def _zero_if_rounding(problem: Problem, errors: Array, of_sample: Array) -> Array:
+    """A constant resample's standard error is zero, whatever rounding leaves of it."""
+    xp = namespace(errors)
+    small = errors < problem.epsilon**0.25 * of_sample[None]
+    if not is_traced(small) and not (small & (errors > 0)).any():
+        return errors
+    floor = math.sqrt(sum(problem.data.sizes)) * rounding_error(problem)
+    return xp.where(small & (errors <= floor[None]), 0, errors)
 
 
 def _with_error(problem: Problem, se: Any, independent_rows: bool) -> Statistic:

@@ -1,10 +1,13 @@
 """How close a replicate must be to the estimate to differ from it by rounding alone.
 
 No fixed tolerance will do: a difference of means near 1e9 carries a million times the rounding
-error of one near 1e3. So the error is measured, by moving the data in their last digits.
+error of one near 1e3, and a count or a rank carries none. So the error is measured. Where JAX can,
+it differentiates along random roundings, which no comparison or label can mistake for a real
+change. Otherwise the data are moved in their last digits.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,36 +18,81 @@ from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Sample, namespace
 from jaxresample._draws import bits
 from jaxresample._draws.variates import uniform_from
+from jaxresample._graphs.roundoff import first_order_error
 from jaxresample._plans.base import Part, Simulated
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.moments import deviations
 
-_PROBES = 16  # Of each of two kinds, and each is a pair of evaluations.
+_PROBES = 16
 _SEED = np.zeros(2, np.uint32)
+_NUDGE = 8  # In rounding units: a smaller one is often lost to the result's own rounding.
 
 
 @np.errstate(invalid="ignore")
 def tie_tolerance(problem: Problem, replicates: Array, resolution: float) -> Array:
     """``resolution`` is the rounding unit of the data as the caller gave them."""
     xp, rows = namespace(replicates), sum(problem.data.sizes)
-    resolution = max(resolution, problem.epsilon)
+    # Fast routes add in another order, with errors that follow the spread of the data.
+    gaps = xp.abs(deviations(replicates[:: len(replicates) // 1024 + 1], problem.estimate))
+    typical = Distribution.of(xp.where(xp.isinf(gaps), np.nan, gaps)).quantile(0.75)
+    floor = 4 * xp.abs(problem.estimate) + 64 * math.sqrt(rows) * xp.nan_to_num(typical)
+    tolerance = xp.nan_to_num(
+        rounding_error(problem, resolution) + problem.epsilon * floor, posinf=0
+    )
+    return tolerance if xp is np else lax.stop_gradient(tolerance)
 
+
+def rounding_error(problem: Problem, resolution: float = 0) -> Array:
+    """A generous measure of the estimate's rounding error."""
+    resolution = max(resolution, float(np.finfo(problem.on_device.dtype).eps))
+    moves = None if problem.statistic.finish else _by_derivatives(problem, resolution)
+    if moves is None:
+        moves = _by_differences(problem, resolution)
+    return (2 + sum(problem.data.sizes) ** 0.25) * moves
+
+
+def _by_derivatives(problem: Problem, resolution: float) -> Array | None:
+    engine, identity = problem.engine, problem.statistic.identity
+
+    def build(arguments: Sample) -> Callable[[Array], Array]:
+        leaves = jax.tree.leaves(lax.stop_gradient(arguments))
+        graph, constants, _ = engine.trace(problem.flat_statistic, arguments)
+
+        def error(number: Array) -> Array:
+            key = bits.replicate_key(_SEED, number)
+            errors = [_own_rounding(leaf, key, resolution) for leaf in leaves]
+            return first_order_error(graph, constants, leaves, errors, number)[0]
+
+        return error
+
+    name = identity and (identity, "rounding", resolution)
+    try:
+        job = engine.prepare(build, problem.on_device.arguments, name=name)
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+    moves = job.run(range(_PROBES), snug=True)
+    xp = namespace(moves)
+    return xp.nan_to_num(xp.abs(moves), posinf=0).max(axis=0)
+
+
+def _by_differences(problem: Problem, resolution: float) -> Array:
     def probes(traced: Problem) -> list[Part]:
         data = traced.on_device.arguments
         return [traced.part(data, Simulated(lambda number: _probe(data, number, resolution)))]
 
-    values = problem.job(probes, ("probes", resolution)).run(range(4 * _PROBES), snug=True)
-    before, after = values.reshape(2, 2, _PROBES, -1)
+    values = problem.job(probes).run(range(4 * _PROBES), snug=True)
+    xp, (before, after) = namespace(values), values.reshape(2, 2, _PROBES, -1)
     moves = xp.sort(xp.nan_to_num(xp.abs(after - before), posinf=0), axis=1)
-    # The largest move may be a chance step across a discontinuity.
-    measured = (2 + rows**0.25) * moves[:, -2].max(axis=0)
+    # The largest moves may be chance steps across a discontinuity.
+    return moves[:, -_PROBES // 4].max(axis=0) / _NUDGE
 
-    # Fast routes add in another order, with errors that follow the spread of the data.
-    gaps = xp.abs(deviations(replicates[:: len(replicates) // 1024 + 1], problem.estimate))
-    typical = Distribution.of(gaps).quantile(0.75)
-    floor = 4 * xp.abs(problem.estimate) + 64 * math.sqrt(rows) * xp.nan_to_num(typical)
-    tolerance = xp.nan_to_num(measured + problem.epsilon * floor, posinf=0)
-    return tolerance if xp is np else lax.stop_gradient(tolerance)
+
+@jax.jit
+def _own_rounding(values: Array, key: Array, resolution: float) -> Array:
+    """An error that storing each value could have caused. Equal values share theirs."""
+    upwards = bits.hash_values(key, values) & 1 == 1
+    exact = (values == jnp.round(values)) & (jnp.abs(values) * resolution < 1)
+    return jnp.where(exact, 0, jnp.where(upwards, values, -values) * resolution / 2)
 
 
 def _probe(arguments: Sample, number: Array, resolution: float) -> Sample:
@@ -53,30 +101,21 @@ def _probe(arguments: Sample, number: Array, resolution: float) -> Sample:
     leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
     moved = []
     for at, leaf in enumerate(leaves):
-        key, upwards = bits.replicate_key(_SEED, pair, at), pair >> at % 4
-        moved.append(_moved(leaf, key, upwards, pair >= _PROBES, nudged, resolution))
+        # One nudge is the rounding of each value; the other, of a sum of them all.
+        each = _own_rounding(leaf, bits.replicate_key(_SEED, pair, len(leaves)), resolution)
+        together = jnp.where(pair >> at % 4 & 1 == 1, leaf, -leaf) * jnp.finfo(leaf.dtype).eps
+        aside = _stepped_aside(leaf, bits.replicate_key(_SEED, pair, at), resolution)
+        # Whole numbers may be labels, which the statistic compares exactly.
+        spared = (pair >= _PROBES) & (leaf == jnp.round(leaf)).all(axis=0, keepdims=True)
+        nudge = nudged.astype(leaf.dtype) * _NUDGE * (each + together)
+        moved.append(jnp.where(spared, leaf, aside + nudge))
     return jax.tree.unflatten(structure, moved)
 
 
 @jax.jit
-def _moved(
-    values: Array,
-    key: Array,
-    upwards: Array,
-    spare_integers: Array,
-    nudged: Array,
-    resolution: float,
-) -> Array:
-    """Equal values move together, so that ranks within an argument never change."""
-    draws = bits.hash_values(key, values)
-    # Both of a pair first step off any threshold or tie, where a nudge would cause a real jump.
+def _stepped_aside(values: Array, key: Array, resolution: float) -> Array:
+    """Off any threshold or tie, where a nudge would cause a real jump."""
     spread = jnp.abs(values - values.mean(axis=0, keepdims=True)).mean(axis=0, keepdims=True)
-    reach = jnp.minimum(jnp.abs(values) * resolution**0.5, spread * 2.0**-10)
-    moved = values + reach * (2 * uniform_from(draws, values.dtype) - 1)
-    # One nudge is the rounding of each value; the other, of a sum of them all.
-    each = jnp.where(draws & 1 == 1, resolution, -resolution) / 2
-    together = jnp.where(upwards & 1 == 1, 1, -1) * float(jnp.finfo(values.dtype).eps)
-    moved = moved + nudged.astype(values.dtype) * (each + together) * moved
-    # Whole numbers may be labels, which the statistic compares exactly.
-    whole = (values == jnp.round(values)).all(axis=0, keepdims=True)
-    return jnp.where(spare_integers & whole, values, moved)
+    constant = (values == values[:1]).all(axis=0, keepdims=True)
+    reach = jnp.minimum(jnp.abs(values) * resolution**0.5, jnp.where(constant, np.inf, spread / 32))
+    return values + reach * (2 * uniform_from(bits.hash_values(key, values), values.dtype) - 1)

@@ -12,6 +12,7 @@ from jax.extend import core
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._graphs.graph import Graph, nested_graphs
+from jaxresample._graphs.waiting import LAPACK
 
 # A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
 # chunk of its own, and sharing would only move data between their caches. A matrix product needs
@@ -39,6 +40,9 @@ _ASSUMED_MEMORY = 8 * 2**30
 # Padding a short run up to a full chunk is cheaper than a compile, up to about this much work.
 _CHEAP_PADDING = 2**25
 _ASSUMED_WHILE_TRIPS = 16
+_OPEN_ENDED = {"conv_general_dilated", "io_callback", "pure_callback", "while"}
+_BRIEF = 2**24  # Even the dearest primitives get through this much work within a second.
+_PRODUCTS_PER_ELEMENT = 16  # A matrix product does about this many in the time of one other step.
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Cost:
     needs_long_slices: bool = False
     result: int = 1
     """The size of the outputs, which a chunk holds for all its slices."""
+    open_ended: bool = False
+    """Whether the work is only a guess, as that of a while loop is."""
 
 
 def cost_of(graph: Graph) -> Cost:
@@ -62,8 +68,9 @@ def cost_of(graph: Graph) -> Cost:
     cost = _cost(equations)
     # Even an output that does not vary is copied for each replicate.
     result = max(sum(map(_size, graph.outputs)), 1)
-    long_slices = bool(Graph((), equations, ()).primitive_names() & _NEED_LONG_SLICES)
-    return Cost(max(cost.width, result), cost.work, long_slices, result)
+    names = Graph((), equations, ()).primitive_names()
+    long_slices, open_ended = bool(names & _NEED_LONG_SLICES), bool(names & _OPEN_ENDED)
+    return Cost(max(cost.width, result), cost.work, long_slices, result, open_ended)
 
 
 def slice_size(cost: Cost) -> int:
@@ -99,6 +106,10 @@ def in_slices(batched: Callable[[Array], Tree], items: Array, most: int, wanted:
 
 def threads_worth_starting(cost: Cost, count: int) -> int:
     return max(count * cost.work // _WORK_FOR_A_THREAD, 1)
+
+
+def is_brief(cost: Cost, count: int) -> bool:
+    return not cost.open_ended and count * cost.work <= _BRIEF
 
 
 def sliced_chunk_size(cost: Cost, count: int, workers: int) -> int:
@@ -142,6 +153,17 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
+def _inner_work(equation: Any) -> int:
+    """What linear algebra does beyond writing its result."""
+    if equation.primitive.name == "dot_general":
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        terms = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        return _size(equation.outvars[0]) * terms // _PRODUCTS_PER_ELEMENT
+    if equation.primitive.name in LAPACK:
+        return max(map(_size, equation.invars)) * min(equation.invars[0].aval.shape[-2:])
+    return 0
+
+
 def _cost(equations: Any) -> Cost:
     width = work = 1
     for equation in equations:
@@ -149,5 +171,6 @@ def _cost(equations: Any) -> Cost:
         nested = [_cost(graph.equations) for graph in nested_graphs(equation)]
         trips = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_TRIPS}
         width = max(width, size, *(cost.width for cost in nested))
-        work += size + (trips.get(equation.primitive.name) or 1) * sum(c.work for c in nested)
+        work += size + _inner_work(equation)
+        work += (trips.get(equation.primitive.name) or 1) * sum(c.work for c in nested)
     return Cost(width, work)

@@ -14,7 +14,8 @@ from jaxresample._engine.cache import cached
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
 from jaxresample._engine.settings import is_tracing
-from jaxresample._graphs.graph import trace
+from jaxresample._graphs.graph import Graph, trace
+from jaxresample._graphs.widening import trace_widened
 
 _T = TypeVar("_T")
 
@@ -25,6 +26,8 @@ class Engine:
 
     placement: Placement
     x64: bool
+    wide: bool
+    """Whether the data are float64, so that JAX's unasked float32 is to be widened."""
     batch_size: int | None = None
     progress: bool | None = None
 
@@ -39,7 +42,9 @@ class Engine:
         traced = is_tracing()
         # Inside a transformation the precision is the caller's to choose.
         x64 = jax.config.read("jax_enable_x64") or (needs_float64 and not traced)
-        return cls(Placement.create(devices, traced), x64, batch_size, progress)
+        return cls(
+            Placement.create(devices, traced), x64, x64 and needs_float64, batch_size, progress
+        )
 
     @property
     def traced(self) -> bool:
@@ -68,10 +73,21 @@ class Engine:
         A ``name`` promises that all functions with that name compute the same thing from their
         arguments, so that even tracing can be skipped.
         """
+        return self.stage(function, *arguments, name=name)()
+
+    def stage(
+        self, function: Callable[..., Tree], *arguments: Tree, name: Hashable = None
+    ) -> Callable[[], Tree]:
+        """The first half of `call`: trace now, and leave compiling and running for later."""
         with self.precision():
-            return self._remembered(name, arguments, lambda: self._trace(function, arguments))(
-                arguments
+            run = self._remembered(
+                name, arguments, lambda: self._runner(*self.trace(function, *arguments))
             )
+        return self.precision()(lambda: run(arguments))
+
+    def trace(self, function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list, Tree]:
+        with self.precision():
+            return (trace_widened if self.wide else trace)(function, *arguments)
 
     def prepare(
         self,
@@ -79,6 +95,7 @@ class Engine:
         *arguments: Tree,
         finish: Callable[[Tree], Tree] | None = None,
         name: Hashable = None,
+        hint: str = "",
     ) -> Job:
         """Run ``build`` once, and return a job for the function of a replicate number it gives.
 
@@ -89,21 +106,25 @@ class Engine:
             replicates = []
 
             def set_up(*inputs: Tree) -> Tree:
-                graph, constants, shapes = trace(build(*inputs), jax.ShapeDtypeStruct((), np.int32))
+                number = jax.ShapeDtypeStruct((), np.int32)
+                graph, constants, shapes = self.trace(build(*inputs), number)
                 replicates.append((Program(graph, self.placement), shapes))
                 return constants
 
-            return self._trace(set_up, arguments), *replicates[0]
+            return self._runner(*self.trace(set_up, *arguments)), *replicates[0]
 
         with self.precision():
             set_up, program, shapes = self._remembered(name, arguments, trace_both)
-            constants = set_up(arguments)
+            # Widening may have reached a value that the replicates take as float32.
+            constants = [
+                value if value.dtype == wanted.aval.dtype else value.astype(wanted.aval.dtype)
+                for value, wanted in zip(set_up(arguments), program.graph.inputs, strict=False)
+            ]
         if finish is not None:
             finish = self.precision()(finish)
-        return Job(program, constants, shapes, finish, self.batch_size, self.progress)
+        return Job(program, constants, shapes, finish, self.batch_size, self.progress, hint)
 
-    def _trace(self, function: Callable[..., Tree], arguments: Tree) -> Callable[[Tree], Tree]:
-        graph, constants, shapes = trace(function, *arguments)
+    def _runner(self, graph: Graph, constants: list, shapes: Tree) -> Callable[[Tree], Tree]:
         program, structure = Program(graph, self.placement), jax.tree.structure(shapes)
         return lambda inputs: jax.tree.unflatten(
             structure, program.call([*constants, *jax.tree.leaves(inputs)])
@@ -114,4 +135,4 @@ class Engine:
             return make()
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return cached((name, structure, types, self.placement, self.x64), make)
+        return cached((name, structure, types, self.placement, self.x64, self.wide), make)

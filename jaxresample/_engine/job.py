@@ -1,6 +1,8 @@
 """The loop over chunks of replicates."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -13,6 +15,7 @@ from jax import lax
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.chunks import (
     chunk_size,
+    is_brief,
     slice_size,
     sliced_chunk_size,
     threads_worth_starting,
@@ -26,6 +29,9 @@ MAX_REPLICATES = 2_000_000_000
 # An accelerator's results are fetched after this many chunks or bytes, whichever is first.
 _CHUNKS_PER_FETCH = 64
 _BYTES_PER_FETCH = 2**28
+
+# Devices that wait for one another must get the launches of all threads in one order.
+_launching = threading.Lock()
 
 Summarise: TypeAlias = Callable[[Tree, Array], Tree]
 """Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
@@ -44,6 +50,8 @@ class Job:
     finish: Callable[[Tree], Tree] | None
     batch_size: int | None
     progress: bool | None
+    hint: str = ""
+    """What to suggest if ``finish`` raises."""
 
     def run(self, numbers: range, snug: bool = False) -> Tree:
         """Stack the replicates, as float64 on the host.
@@ -74,19 +82,32 @@ class Job:
         if self.program.placement.traced:
             return self._traced(numbers, size, summarise, merge)
 
-        def fold(total: Tree, span: range, chunk: Tree) -> Tree:
-            summary = summarise(chunk, np.ones(len(span), bool)) if self.finish else chunk
-            return summary if total is None else merge(total, summary)
+        on_host = self.finish or self._keeps_devices_apart
 
-        totals = self._sweep(numbers, size, None if self.finish else summarise, fold)
+        def fold(total: Tree, span: range, chunk: Tree) -> Tree:
+            if on_host:
+                wanted = jax.tree.map(lambda leaf: np.asarray(leaf[: len(span)], np.float64), chunk)
+                chunk = summarise(wanted, np.ones(len(span), bool))
+            return chunk if total is None else merge(total, chunk)
+
+        totals = self._sweep(numbers, size, None if on_host else summarise, fold)
         return functools.reduce(merge, totals)
 
     @property
     def _lanes(self) -> int:
         placement = self.program.placement
-        # Several devices must see launches in one order, and `finish` may not be thread-safe.
-        alone = placement.sharded or placement.traced or self.finish or not placement.on_cpu
+        # Several devices must see launches in one order. The user's Python may not be
+        # thread-safe, and if it calls JAX it needs one of XLA's threads to be free.
+        python = self.finish or self.program.calls_python
+        alone = placement.sharded or placement.traced or python or not placement.on_cpu
         return 1 if alone else cpu_lanes()
+
+    @property
+    def _keeps_devices_apart(self) -> bool:
+        """A callback that raises or dawdles on one device would leave the others waiting."""
+        placement = self.program.placement
+        in_one_process = placement.sharded and placement.everywhere.is_fully_addressable
+        return in_one_process and self.program.calls_python
 
     def _chunk_size(self, count: int, snug: bool) -> int:
         placement = self.program.placement
@@ -156,7 +177,11 @@ class Job:
             constants = placement.broadcast(self.constants)
             purpose = (size, summarise, jax.tree.structure(self.shapes))
             cursor = jax.ShapeDtypeStruct((2,), np.int32, sharding=placement.everywhere)
-            step = self.program.compiled(purpose, advance, placement.everywhere, constants, cursor)
+            results = placement.shared_out if self._keeps_devices_apart else placement.everywhere
+            step = self.program.compiled(
+                purpose, advance, (placement.everywhere, results), constants, cursor
+            )
+        in_order = _launching if placement.sharded else contextlib.nullcontext()
         chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
         ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
 
@@ -166,7 +191,7 @@ class Job:
                 (cursor,) = placement.broadcast([cursor])
             for stretch in _cut(span, size if placement.on_cpu else size * ahead):
                 pieces, launched = list(_cut(stretch, size)), []
-                with jax.enable_x64(True), jax.disable_jit(False):
+                with in_order, jax.enable_x64(True), jax.disable_jit(False):
                     for _ in pieces:
                         cursor, values = step(constants, cursor)
                         launched.append(values)
@@ -178,7 +203,9 @@ class Job:
         lanes = min(self._lanes, threads_worth_starting(self.program.cost, len(numbers)))
         grain = min(size, slice_size(self.program.cost))
         share = grain * _ceiling(len(numbers), grain * lanes)
-        return run_lanes(work, list(_cut(numbers, share)), self.progress)
+        # Python may need the caller's thread, and a brief run would not repay another.
+        joins_in = bool(self.finish) or is_brief(self.program.cost, len(numbers))
+        return run_lanes(work, list(_cut(numbers, share)), self.progress, joins_in)
 
     def _finished(self, span: range, chunk: Tree) -> Iterator[tuple[range, Tree]]:
         if self.finish is None:
@@ -186,9 +213,12 @@ class Job:
             return
         leaves, structure = jax.tree.flatten(chunk)
         for offset, single in enumerate(_cut(span, 1)):
-            value = self.finish(
-                jax.tree.unflatten(structure, [np.array(leaf[offset]) for leaf in leaves])
-            )
+            drawn = jax.tree.unflatten(structure, [np.array(leaf[offset]) for leaf in leaves])
+            try:
+                value = self.finish(drawn)
+            except Exception as error:
+                error.add_note(f"jaxresample: raised on replicate {single.start}. {self.hint}")
+                raise
             yield single, jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[None], value)
 
 

@@ -1,18 +1,24 @@
 """Host threads. Those that feed chunks to a device have a progress bar and a prompt Ctrl-C."""
 
+import contextlib
+import functools
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
+import jax
 from tqdm import tqdm
+
+from jaxresample._engine.settings import own_settings
 
 _T = TypeVar("_T")
 
 _MOST_LANES = 16  # Beyond this they only queue for the interpreter lock.
 _SECONDS_BEFORE_BAR = 2
+_SECONDS_TO_STOP = 0.5
 _BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
 _FEWEST_BLOCKS_FOR_THREADS = 4
 
@@ -33,21 +39,23 @@ def map_blocks(function: Callable[[slice], _T], count: int, width: int, least: i
 
 
 def off_main_thread(function: Callable[[], _T]) -> _T:
-    """Call ``function`` where Ctrl-C cannot land in it."""
+    """Call ``function`` where Ctrl-C cannot land in it, and need not wait for it."""
     if threading.current_thread() is not threading.main_thread():
         return function()
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function).result()
+    with _helpers() as start:
+        return start(function).result()
 
 
 def run_lanes(
     work: Callable[[range], Iterator[tuple[int, _T]]],
     spans: list[range],
     progress: bool | None,
+    joins_in: bool,
 ) -> list[_T]:
     """Run ``work`` on each span in its own thread, and return each one's last state.
 
-    ``work`` yields the number of replicates it has just finished, and its state.
+    ``work`` yields the number of replicates it has just finished, and its state. If the caller's
+    thread ``joins_in``, it takes the first span, and hears Ctrl-C only between its yields.
     """
     stop, lock = threading.Event(), threading.Lock()
     bar = _progress_bar(sum(map(len, spans)), progress)
@@ -65,13 +73,32 @@ def run_lanes(
             raise
         return latest
 
-    # The caller's thread takes the first lane, so a short run starts no other.
-    with bar, ThreadPoolExecutor(len(spans)) as pool:
+    with bar, _helpers() as start:
         try:
-            others = [pool.submit(lane, span) for span in spans[1:]]
-            return [lane(spans[0]), *(other.result() for other in others)]
+            others = [start(functools.partial(lane, span)) for span in spans[joins_in:]]
+            return [*map(lane, spans[:joins_in]), *(other.result() for other in others)]
         finally:
             stop.set()
+
+
+@contextlib.contextmanager
+def _helpers() -> Iterator[Callable[[Callable[[], Any]], Future]]:
+    """Threads with the caller's precision. One that is still inside XLA is left to end alone."""
+    pool, started = ThreadPoolExecutor(_MOST_LANES), []
+    x64 = jax.config.read("jax_enable_x64")
+
+    def run(function: Callable[[], Any]) -> Any:
+        with own_settings(), jax.enable_x64(x64), jax.disable_jit(False):
+            return function()
+
+    def start(function: Callable[[], Any]) -> Future:
+        started.append(pool.submit(run, function))
+        return started[-1]
+
+    try:
+        yield start
+    finally:
+        pool.shutdown(wait=not wait(started, _SECONDS_TO_STOP).not_done)
 
 
 def _progress_bar(total: int, progress: bool | None) -> tqdm:

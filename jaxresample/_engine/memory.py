@@ -1,14 +1,16 @@
-"""Refuses a run whose replicates could not be held."""
+"""Refuses work that could not be held."""
 
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
-# Sorting and summarising need room beside the replicates themselves.
+# Sorting and summarising need room beside the values themselves.
 _COPIES = 3
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26
+_PROCESS = Path("/proc/self")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def host_memory() -> float:
@@ -16,16 +18,57 @@ def host_memory() -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
+    for path in _cgroup_limits():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+            limits.append(int(path.read_text()))
+    return min(*limits, _address_space_left())
 
 
-def require_room(count: int, values_each: int, remedy: str) -> None:
-    needed = 8 * _COPIES * count * values_each
-    if needed > _ALWAYS_FITS and needed > (available := host_memory()):
+def lack_of_room(values: int, copies: float = _COPIES) -> str | None:
+    """Why ``copies`` of so many float64 values would not fit, or None if they would."""
+    needed = 8 * copies * values
+    if needed <= _ALWAYS_FITS or needed <= (available := host_memory()):
+        return None
+    return f"needs about {needed / 2**30:,.1f} GiB, and there are {available / 2**30:,.1f} GiB"
+
+
+def require_room(count: int, values_each: int, remedy: str, copies: float = _COPIES) -> None:
+    if lack := lack_of_room(count * values_each, copies):
         raise ValueError(
-            f"Keeping {count:,} replicates of {values_each:,} value(s) needs about "
-            f"{needed / 2**30:,.1f} GiB, and there are {available / 2**30:,.1f} GiB. {remedy}"
+            f"Keeping {count:,} replicates of {values_each:,} value(s) {lack}. {remedy}"
         )
+
+
+def require_matrix_room(size: int) -> None:
+    if lack := lack_of_room(size**2, copies=6):
+        raise ValueError(
+            f"The covariance of {size:,} components {lack}. Use se, or return fewer values from "
+            "the statistic."
+        )
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files that limit this process's control group, and each group above it."""
+    groups = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        groups += (_PROCESS / "cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if not controllers:
+                yield _CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
+
+
+def _address_space_left() -> float:
+    try:
+        import resource
+    except ImportError:
+        return math.inf
+    limit, used = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    with contextlib.suppress(OSError):
+        used = int((_PROCESS / "statm").read_text().split()[0]) * resource.getpagesize()
+    return max(limit - used, 0)

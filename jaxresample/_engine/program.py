@@ -1,22 +1,24 @@
 """A graph bound to devices, compiled at most once."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size
 from jaxresample._engine.lanes import off_main_thread
-from jaxresample._graphs import folding
+from jaxresample._graphs import callbacks, folding, waiting
 from jaxresample._graphs.fingerprint import Fingerprint, fingerprint
 from jaxresample._graphs.graph import Graph
+from jaxresample._graphs.nested import rewritten
 from jaxresample._graphs.rewrites import FASTER_ON_CPU, FASTER_ON_SEVERAL_CPUS, FINITE_DERIVATIVES
 
 _AXIS = "replicates"
@@ -63,6 +65,11 @@ class Placement:
             return self.local
         return NamedSharding(Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec())
 
+    @functools.cached_property
+    def shared_out(self) -> Any:
+        """Each device's own share of a chunk."""
+        return NamedSharding(self.everywhere.mesh, PartitionSpec(_AXIS))
+
     def broadcast(self, arrays: Sequence[Array]) -> list[Array]:
         """Give every device a copy."""
         if not self.everywhere.is_fully_addressable:
@@ -80,7 +87,26 @@ class Program:
         described = fingerprint(self.graph, with_derivatives=self.placement.traced)
         return Fingerprint((described, self.placement))
 
-    def evaluate(self, values: Sequence[Array], repeated: bool = False) -> list[Array]:
+    @functools.cached_property
+    def calls_python(self) -> bool:
+        return cached((self.key, "calls"), lambda: self._uses(callbacks.REWRITES))
+
+    def evaluate_one(self, values: Sequence[Array]) -> list[Array]:
+        return self._made_safe(self._evaluate)(values)
+
+    def _uses(self, primitives: Iterable[str]) -> bool:
+        return not self.graph.primitive_names().isdisjoint(primitives)
+
+    def _made_safe(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """Rewrite what could hang or be rounded on XLA's threads. It must follow any ``vmap``."""
+        rewrites = dict(
+            callbacks.ON_A_CPU if self.placement.loops_over_rows else callbacks.REWRITES
+        )
+        if self.placement.on_cpu:
+            rewrites |= waiting.rewrites(self.placement.traced)
+        return rewritten(function, rewrites) if self._uses(rewrites) else function
+
+    def _evaluate(self, values: Sequence[Array], repeated: bool = False) -> list[Array]:
         if self.placement.traced:
             return self.graph.replay(values, FINITE_DERIVATIVES)
         if not self.placement.on_cpu:
@@ -101,8 +127,13 @@ class Program:
         """
 
         def share(shared: Sequence[Array], own: Array, stop: Array) -> list[Array]:
-            at_once = jax.vmap(lambda number: self.evaluate([*shared, number], repeated=True))
-            valid = jnp.minimum(own, stop - 1)
+            def one(number: Array) -> list[Array]:
+                return self._evaluate([*shared, number], repeated=True)
+
+            at_once, valid = self._made_safe(jax.vmap(one)), jnp.minimum(own, stop - 1)
+            if self.placement.traced and waiting.in_a_derivative_rule(self.graph):
+                in_turn = functools.partial(lax.map, self._made_safe(one))
+                return lax.platform_dependent(valid, cpu=in_turn, default=at_once)
             if not self.placement.loops_over_rows:
                 return at_once(valid)
             wanted = jnp.minimum(stop - own[0], len(own))
@@ -121,7 +152,7 @@ class Program:
 
     def call(self, constants: Sequence[Array]) -> list[Array]:
         if self.placement.traced:
-            return self.jitted("call", self.evaluate)(constants)
+            return self.jitted("call", self.evaluate_one)(constants)
         local = self.placement.local
         # A copy: the device may share a NumPy array's memory, and its owner may yet change it.
         # The compiled call then moves it, for less than `device_put` costs.
@@ -132,8 +163,8 @@ class Program:
             for value, variable in zip(constants, self.graph.inputs, strict=True)
         ]
         if not self.graph.equations:
-            return self.evaluate([_placed(value, local) for value in constants])
-        compiled = self.compiled("call", self.evaluate, local, constants)
+            return self._evaluate([_placed(value, local) for value in constants])
+        compiled = self.compiled("call", self.evaluate_one, local, constants)
         with jax.disable_jit(False):
             return compiled(constants)
 
@@ -150,8 +181,9 @@ class Program:
             fresh = jax.jit(lambda *args: function(*args), out_shardings=sharding)
             with jax.disable_jit(False):
                 traced = fresh.trace(*arguments)
-                executable = traced.lower().compile()
-            calls_python = "buffer_callback" in Graph.of(traced.jaxpr).primitive_names()
+                executable = off_main_thread(traced.lower().compile)
+            sorts_in_numpy = "buffer_callback" in Graph.of(traced.jaxpr).primitive_names()
+            calls_python = sorts_in_numpy or self.calls_python
             return _interruptible(executable) if calls_python else executable
 
         return cached((self.key, purpose), compile_it)
@@ -159,13 +191,7 @@ class Program:
 
 def _interruptible(executable: Callable[..., Tree]) -> Callable[..., Tree]:
     """XLA would report a Ctrl-C that lands in a callback as an internal error."""
-    x64 = jax.config.read("jax_enable_x64")
-
-    def call(arguments: Tree) -> Tree:
-        with jax.enable_x64(x64), jax.disable_jit(False):
-            return executable(*arguments)
-
-    return lambda *arguments: off_main_thread(lambda: call(arguments))
+    return lambda *arguments: off_main_thread(lambda: executable(*arguments))
 
 
 def _placed(array: Array, sharding: Any) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from jaxresample._arrays import Array, Tree
@@ -29,20 +30,42 @@ class Graph:
     def primitive_names(self) -> set[str]:
         return set().union(*(_primitive_names(equation) for equation in self.equations))
 
+    def inner_constants(self) -> Iterator[Array]:
+        """The arrays that jitted functions inside it captured."""
+        for equation in self.equations:
+            yield from getattr(equation.params.get("jaxpr"), "consts", ())
+            for inner in nested_graphs(equation):
+                yield from inner.inner_constants()
+
+    def holds_float32(self) -> bool:
+        atoms = [*self.inputs, *(atom for equation in self.equations for atom in equation.outvars)]
+        return any(getattr(atom.aval, "dtype", None) == np.float32 for atom in atoms) or any(
+            inner.holds_float32()
+            for equation in self.equations
+            for inner in nested_graphs(equation)
+        )
+
+    def interpret(
+        self, values: Sequence[Any], apply: Callable[[Any, list[Any]], Sequence[Any]]
+    ) -> list[Any]:
+        """Run the equations in order. ``apply`` maps one and its operands to its results."""
+        known = dict(zip(self.inputs, values, strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, core.Literal) else known[atom]
+
+        for equation in self.equations:
+            results = apply(equation, [read(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in self.outputs]
+
     def replay(
         self, values: Sequence[Array], rewrites: Rewrites, into_draws: bool = False
     ) -> list[Array]:
         """``into_draws`` also rewrites the calls that draw random bits, and needs x64 on."""
-        known = dict(zip(self.inputs, values, strict=True))
-
-        def read(atom: Any) -> Array:
-            return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-        for equation in self.equations:
-            operands = [read(atom) for atom in equation.invars]
-            results = _replay(equation, operands, rewrites, into_draws)
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in self.outputs]
+        return self.interpret(
+            values, lambda step, inputs: _replay(step, inputs, rewrites, into_draws)
+        )
 
 
 def trace(function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list[Array], Tree]:
@@ -58,6 +81,10 @@ def bind(equation: Any, *operands: Array) -> Any:
         return equation.primitive.bind(
             *operands, **equation.primitive.get_bind_params(equation.params)
         )
+
+
+def results_of(equation: Any, result: Any) -> list[Any]:
+    return list(result) if equation.primitive.multiple_results else [result]
 
 
 def nested_graphs(equation: Any) -> Iterator[Graph]:
@@ -77,8 +104,7 @@ def _replay(
     if holds_one and (into_draws or not _widens(equation)):
         inner = equation.params["jaxpr"]
         return Graph.of(inner).replay([*inner.consts, *operands], rewrites, into_draws)
-    result = rewrites.get(name, bind)(equation, *operands)
-    return result if equation.primitive.multiple_results else [result]
+    return results_of(equation, rewrites.get(name, bind)(equation, *operands))
 
 
 def _widens(equation: Any) -> bool:

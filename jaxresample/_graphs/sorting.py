@@ -1,6 +1,5 @@
 """Faster sorts for a CPU, which give the same values as XLA's own."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array
+from jaxresample._graphs import callbacks
 from jaxresample._graphs.graph import bind
-
-_buffer_callback: Callable[..., Any] | None = None
-with contextlib.suppress(ImportError):  # It is experimental, and XLA's sort can stand in.
-    from jax.experimental.buffer_callback import buffer_callback as _buffer_callback
 
 _SHORTEST_FOR_NUMPY = 16
 
@@ -53,11 +49,11 @@ def _by_xla(keys: Array, axis: int) -> Array:
 
 def _by_numpy(keys: Array, axis: int) -> Array:
     # pure_callback would not do: it copies through JAX's own threads, which are all busy here.
-    if _buffer_callback is None or keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size:
+    if callbacks.buffer_callback is None or keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size:
         return _by_xla(keys, axis)
     rows = jnp.moveaxis(keys, axis, -1)
     shape = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
-    sort = _buffer_callback(
+    sort = callbacks.buffer_callback(
         _sort_rows, shape, vmap_method="broadcast_all", input_output_aliases={0: 0}
     )
     return jnp.moveaxis(sort(rows), -1, axis)

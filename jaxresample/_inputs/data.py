@@ -22,6 +22,8 @@ from jaxresample._engine import is_tracing
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import one_of
 from jaxresample._inputs.columns import read_array
+from jaxresample._inputs.digits import warn_if_digits_are_lost
+from jaxresample._inputs.order import in_one_order, keeping_order
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,12 @@ class Data:
         wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self.arguments)
         return replace(self, arguments=wide)
 
+    def in_float32(self) -> "Data":
+        return replace(self, arguments=jax.tree.map(np.float32, self.arguments))
+
+    def blurs_in_float32(self) -> bool:
+        return _blurs_in_float32(self.arguments)
+
 
 def read_data(
     values: Sequence[Any],
@@ -70,8 +78,13 @@ def read_data(
     named = [_read_argument(value, name) for value, name in zip(values, names, strict=True)]
     if is_tracing() and not jax.config.read("jax_enable_x64"):
         for name, (argument, _) in zip(names, named, strict=True):
-            _warn_if_float32_blurs(argument, name)
-    arguments = _one_float_type(tuple(argument for argument, _ in named))
+            if _blurs_in_float32(argument):
+                warn(
+                    f"Under jit, grad or vmap, JAX rounds {name} to float32, which blurs its "
+                    "values. Subtract a typical value from it, or turn on jax_enable_x64."
+                )
+    warn_if_digits_are_lost(values, names)
+    arguments = in_one_order(_one_float_type(tuple(argument for argument, _ in named)))
     _warn_if_reordered([columns for array, columns in named if not isinstance(array, dict)])
     groups = [slice(None)] if paired else [slice(at, at + 1) for at in range(len(values))]
     cleaned = [
@@ -90,7 +103,7 @@ def _read_argument(value: Any, name: str) -> tuple[Tree, tuple[str, ...]]:
         if not value:
             raise ValueError(f"{name} is an empty dict. Give it at least one column.")
         fields = {key: _read_argument(item, f"{name}[{key!r}]")[0] for key, item in value.items()}
-        return fields, tuple(map(str, value))
+        return keeping_order(fields), tuple(map(str, value))
     if isinstance(value, tuple) and value and all(getattr(v, "shape", ()) for v in value):
         raise TypeError(
             f"{name} is a tuple of arrays. Pass samples as separate arguments, f(statistic, x, y), "
@@ -117,17 +130,12 @@ def _warn_if_reordered(columns: Sequence[tuple[str, ...]]) -> None:
 
 
 @np.errstate(all="ignore")
-def _warn_if_float32_blurs(argument: Tree, name: str) -> None:
-    for leaf in jax.tree.leaves(argument):
-        if not is_traced(leaf) and len(leaf):
-            error = np.abs(leaf.astype(np.float32) - leaf).max(axis=0)
-            spread = np.ptp(leaf, axis=0)
-            if np.any((spread > 0) & (error > spread / 100)):
-                warn(
-                    f"Under jit, grad or vmap, JAX rounds {name} to float32, which blurs its "
-                    "values. Subtract a typical value from it, or turn on jax_enable_x64."
-                )
-                return
+def _blurs_in_float32(tree: Tree) -> bool:
+    def blurs(leaf: np.ndarray) -> bool:
+        error, spread = np.abs(leaf.astype(np.float32) - leaf).max(axis=0), np.ptp(leaf, axis=0)
+        return bool(np.any((spread > 0) & (error > spread / 100)))
+
+    return any(blurs(leaf) for leaf in jax.tree.leaves(tree) if not is_traced(leaf) and len(leaf))
 
 
 def _one_float_type(arguments: Sample) -> Sample:

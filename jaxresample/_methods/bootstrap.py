@@ -1,23 +1,28 @@
 """The bootstrap, under any scheme."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxresample._analysis.acceleration import acceleration
 from jaxresample._analysis.call import Call
-from jaxresample._analysis.diagnostics import warn_if_piled_up
 from jaxresample._analysis.entry import entry_point
+from jaxresample._analysis.fallback import is_of_the_machine
+from jaxresample._analysis.positions import warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.replicates import RARE_CLASS, examine
 from jaxresample._analysis.studentized import studentize
 from jaxresample._arrays import Array, Tree, row_count
 from jaxresample._engine import Job
+from jaxresample._engine.recheck import Rechecked
+from jaxresample._errors import collected_doubts, doubts_so_far
 from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
-from jaxresample._plans.base import Part, Plan
+from jaxresample._inputs.order import as_given
+from jaxresample._plans.base import Part, Plan, Weights
 from jaxresample._results.bootstrap import BootstrapResult
-from jaxresample._results.moments import Moments, Products, count_of
+from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 
 # Without replicates, a covariance is kept for at most this many components.
@@ -94,12 +99,17 @@ def bootstrap(
         problem.require_room(count, _TOO_MANY)
     design = tuple(each._identity for each in schemes)
     job = problem.job(
-        lambda p: _parts(p, schemes), design if all(design) else None, centred=not keep
+        lambda p: _parts(p, schemes),
+        design if all(design) else None,
+        centred=not keep,
+        hint=RARE_CLASS,
     )
+    for at, each in enumerate(traits):
+        if each.moves_rows and not problem.statistic.has_weights:
+            in_order = each.block_length is not None
+            warn_if_rows_are_captured(problem, at, each.strata, each.clusters, in_order)
     run = _Run(problem, schemes, traits, job, keep)
     replicates, moments, products = run.replicate(range(count))
-    if keep and traits[0].scale == 1:
-        warn_if_piled_up(problem, replicates)
 
     why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
     preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
@@ -107,8 +117,13 @@ def bootstrap(
     if preferred == "bca":
         try:
             accelerated = acceleration(problem, traits)
-        except (TypeError, ValueError, IndexError) as error:
-            why_no_bca = f"it needs a jackknife, and the statistic fails on fewer rows ({error})"
+        except Exception as error:
+            if is_of_the_machine(error) or isinstance(error, Warning):
+                raise
+            cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
+            why_no_bca = f"it needs a jackknife, which failed ({cause})"
+    run = replace(run, doubts=doubts_so_far())
+    examine(problem, replicates, moments, count, whole=traits[0].scale == 1)
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
     return BootstrapResult(
         _layout=problem.layout,
@@ -135,8 +150,10 @@ class _Run:
     problem: Problem
     schemes: Sequence[Scheme]
     traits: Sequence[Traits]
-    job: Job
+    job: Job | Rechecked
     keep: bool
+    doubts: tuple[str, ...] = ()
+    """Those that more replicates would not change."""
 
     def replicate(self, numbers: range) -> tuple[Array, Moments, Products | None]:
         if self.keep:
@@ -148,18 +165,17 @@ class _Run:
             moments, products = self.job.reduce(
                 numbers, _with_products if small else _alone, _merge
             )
-        self.problem.report_failures(
-            count_of(moments.failed),
-            len(numbers),
-            " If a rare class goes missing, use jrs.schemes.Stratified.",
-        )
         return replicates, moments, products
 
     def extended(self, result: BootstrapResult, count: int) -> BootstrapResult:
         numbers = range(result.n_resamples, result.n_resamples + count)
         if self.keep:
             self.problem.require_room(numbers.stop, _TOO_MANY)
-        return result._followed_by(count, *self.replicate(numbers))
+        longer = result._followed_by(count, *self.replicate(numbers))
+        with collected_doubts() as doubts:
+            whole = self.traits[0].scale == 1
+            examine(self.problem, longer._replicates, longer._moments, numbers.stop, whole)
+        return replace(longer, _doubts=(*self.doubts, *doubts))
 
     def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
         if self.traits[0].scale != 1:
@@ -204,12 +220,15 @@ def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]
 def _parts(problem: Problem, schemes: Sequence[Scheme]) -> list[Part]:
     parts = []
     for at, (scheme, sample) in enumerate(_paired_up(schemes, problem.on_device)):
-        plan = scheme.plan(*sample)
+        own = not type(scheme).__module__.startswith("jaxresample.")
+        plan = scheme.plan(*(as_given(sample) if own else sample))
         if not isinstance(plan, Plan):
             raise TypeError(
                 f"{type(scheme).__name__}.plan must return Rows(draw), Weights(draw) or "
                 f"Simulated(draw) from jrs.schemes, not {type(plan).__name__}."
             )
+        if own and isinstance(plan, Weights) and problem.statistic.takes_counts:
+            plan = plan.in_counts()
         parts.append(problem.part(sample, plan, token=problem.keys(at)))
     return parts
 

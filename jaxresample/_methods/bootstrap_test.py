@@ -12,6 +12,7 @@ from jaxresample._analysis.significance import pooled, require_alike, run_test
 from jaxresample._arrays import Array, Tree
 from jaxresample._inputs.arguments import one_of, replicate_count
 from jaxresample._inputs.keys import seed_from
+from jaxresample._inputs.order import as_given
 from jaxresample._plans.base import Part, Simulated
 from jaxresample._plans.independent import WithReplacement
 from jaxresample._results.pvalues import ALTERNATIVES
@@ -58,7 +59,10 @@ def bootstrap_test(
             )
         require_alike(checked, "share a null distribution")
     seed, count = seed_from(key, "A bootstrap test draws at random"), replicate_count(n_resamples)
-    return run_test("Bootstrap test", call, checked, seed, parts, count, alternative)
+    moved = () if callable(null) else [None] * len(checked.samples)
+    return run_test(
+        "Bootstrap test", call, checked, seed, parts, count, alternative, moved_within=moved
+    )
 
 
 def _pooled(problem: Problem) -> list[Part]:
@@ -87,7 +91,7 @@ def _shifted(problem: Problem) -> list[Part]:
 def _simulated(simulate: Callable[..., Tree]) -> Callable[[Problem], list[Part]]:
     def parts(problem: Problem) -> list[Part]:
         data = problem.on_device.arguments
-        plan = Simulated(lambda key: simulate(key, *data))
+        plan = Simulated(lambda key: simulate(key, *as_given(data)))
         return [problem.part(data, plan, token=problem.keys(0))]
 
     return parts

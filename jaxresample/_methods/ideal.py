@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.entry import entry_point
+from jaxresample._analysis.positions import warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, take
 from jaxresample._plans.base import Part
@@ -50,10 +51,13 @@ def ideal_bootstrap(
         )
     problem = Problem.create(call, checked, widen=True)
     problem.require_room(count, "Use jrs.bootstrap.")
+    if not problem.statistic.has_weights:
+        for sample in range(len(checked.sizes)):
+            warn_if_rows_are_captured(problem, sample)
     replicates = problem.job(_parts, "ideal").run(range(count))
     chances = problem.engine.prepare(lambda: _probability(problem)).run(range(count))
     result = IdealBootstrapResult(problem.layout, problem.estimate, replicates, chances)
-    problem.report_failures(result.n_failed, count)
+    problem.report_failures(result.n_failed, count, ranked=replicates)
     return result
 
 

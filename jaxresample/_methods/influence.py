@@ -68,6 +68,7 @@ def positive_jackknife(
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     problem = weighted_problem(call, "positive_jackknife", derivatives=False)
     sizes = problem.data.sizes
+    problem.require_room(sum(sizes), "Return fewer values from the statistic.")
     runs = [
         problem.vary_one_sample(at, OneRowReweighted(), size, token=lambda row: (row, 2, 1))
         for at, size in enumerate(sizes)

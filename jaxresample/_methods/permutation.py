@@ -90,4 +90,5 @@ def permutation_test(
         alternative,
         exact=seed is None,
         design=(kind, seed is None) if strata is None else None,
+        moved_within=arrangements.moved_within,
     )

@@ -11,6 +11,7 @@ import numpy as np
 from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, float_type, row_count, take
 from jaxresample._draws import sums
 from jaxresample._engine import Placement
+from jaxresample._inputs.order import as_given
 
 Totals: TypeAlias = Callable[[Any], tuple[Array, Array]]
 """Maps a token to a table's weighted column sums, and the total weight."""
@@ -145,6 +146,9 @@ class Weights(Plan):
             )
         return weights.astype(dtype)
 
+    def in_counts(self) -> "Weights":
+        return Weights(lambda key: as_counts(1.0 * jnp.asarray(self.draw(key))), self.whole)
+
 
 @dataclass(frozen=True, eq=False)
 class Simulated(Plan):
@@ -162,14 +166,15 @@ class Simulated(Plan):
     def resample(self, sample: Tree, token: Any) -> Tree:
         drawn = self.draw(token)
         drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
-        expected, found = (jax.tree.map(np.shape, tree) for tree in (sample, drawn))
+        expected, found = (as_given(jax.tree.map(np.shape, tree)) for tree in (sample, drawn))
         if expected != found:
             raise ValueError(
                 f"The sampler must return data shaped like the original, {expected}, but it "
                 f"returned {found}. Pass shape=x.shape to the random function, and return a tuple "
                 "for several data arguments."
             )
-        return jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), drawn, sample)
+        leaves = [jnp.asarray(new).astype(float_type(sample)) for new in jax.tree.leaves(drawn)]
+        return jax.tree.unflatten(jax.tree.structure(sample), leaves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,3 +210,10 @@ def shared(function: Callable[[Any], Array]) -> Callable[[Any], Array]:
         return last[1]
 
     return once
+
+
+def as_counts(weights: Array) -> Array:
+    """Weights that total less than the rows that have any are shares, and are scaled up to that."""
+    total, rows = weights.sum(), (weights != 0).sum().astype(weights.dtype)
+    shares = (total > 0) & (total < rows)
+    return weights * jnp.where(shares, rows / jnp.where(shares, total, 1), 1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxresample._arrays import Array, Tree, group_sums, take
 from jaxresample._engine import Placement
@@ -21,8 +22,14 @@ class Clustered(Plan):
         return bool(self.clusters.sizes.min() == self.clusters.sizes.max())
 
     def resample(self, sample: Tree, token: Any) -> Tree:
+        """Each drawn cluster fills one cluster's own places. With fewer, rows keep their order."""
         members = jnp.asarray(self.clusters.order.reshape(self.clusters.count, -1))
-        return take(sample, self.of_clusters.resample(members, token).reshape(-1))
+        rows = self.of_clusters.resample(members, token).reshape(-1)
+        if (np.diff(self.clusters.codes) >= 0).all():
+            return take(sample, rows)
+        if len(rows) < members.size:
+            return take(sample, jnp.sort(rows))
+        return take(sample, take(rows, np.argsort(self.clusters.order).astype(np.int32)))
 
     def weights(self, rows: int, dtype: Any, token: Any) -> Array:
         return take(

@@ -77,9 +77,9 @@ class Deal:
             lambda token: _dealt_rows(token, self._schedule, self.group_sizes, self.exact)
         )
 
-    def sums(self, token: Any, table: Array, group: int) -> Array:
-        """One group's column sums."""
-        return _dealt_sums(token, self._schedule, table, group, self.exact)
+    def sums(self, token: Any, table: Array, groups: tuple[int, ...]) -> list[Array]:
+        """Each of these groups' column sums."""
+        return _dealt_sums(token, self._schedule, table, groups, self.exact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +108,11 @@ class Group(RowPlan):
             return super().totals(table, placement)
         table = table if self.source is None else take(table, self.source)
         sizes = self.deal.group_sizes
-        size, smallest = sizes[self.number], int(np.argmin(sizes))
-        if self.alone or len(sizes) > 2 or self.number == smallest:
-            return lambda token: (self.deal.sums(token, table, self.number), size)
-        # The larger of two groups is whatever the smaller leaves, so they share one loop.
-        whole = table.sum(axis=0)
-        return lambda token: (whole - self.deal.sums(token, table, smallest), size)
+        # Two groups run the same loop, which XLA merges. Subtracting one from the whole instead
+        # would leave the rounding error of any outlier in the other.
+        groups = (self.number,) if self.alone or len(sizes) > 2 else (0, 1)
+        own, size = groups.index(self.number), sizes[self.number]
+        return lambda token: (self.deal.sums(token, table, groups)[own], size)
 
 
 def subsets(population: int, size: int, exact: bool) -> Plan:
@@ -139,13 +138,18 @@ def _dealt_rows(token: Any, schedule: Schedule, group_sizes: tuple[int, ...], ex
     return rows.at[slots].set(schedule.position, unique_indices=True, **UNCHECKED)
 
 
-@functools.partial(jax.jit, static_argnames=("group", "exact"))
+@functools.partial(jax.jit, static_argnames=("groups", "exact"))
 @bits.wide
-def _dealt_sums(token: Any, schedule: Schedule, table: Array, group: int, exact: bool) -> Array:
-    def add_row(sums: Array, joins: list[Array], row: Array) -> tuple[Array, None]:
-        return sums + jnp.where(joins[group], row, 0), None
+def _dealt_sums(
+    token: Any, schedule: Schedule, table: Array, groups: tuple[int, ...], exact: bool
+) -> list[Array]:
+    def add_row(sums: list[Array], joins: list[Array], row: Array) -> tuple[list[Array], None]:
+        pairs = zip(sums, groups, strict=True)
+        return [total + jnp.where(joins[group], row, 0) for total, group in pairs], None
 
-    return _walk(token, schedule, exact, add_row, jnp.zeros_like(table[0]), table)[0]
+    return _walk(token, schedule, exact, add_row, [jnp.zeros_like(table[0])] * len(groups), table)[
+        0
+    ]
 
 
 def _walk(

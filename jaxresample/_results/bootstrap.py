@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxresample._arrays import Array, Tree, is_traced, namespace
+from jaxresample._engine.memory import require_matrix_room
 from jaxresample._errors import advise
 from jaxresample._inputs.arguments import one_of, replicate_count
 from jaxresample._results import plots
@@ -78,6 +79,7 @@ class BootstrapResult(StatisticResult):
     @property
     def cov(self) -> Array:
         """The covariance of the components, each pair over the replicates where both succeeded."""
+        require_matrix_room(self._layout.size)
         products = self._products or Products.of(
             deviations(self._kept("The covariance of so many components"), self._estimate)
         )

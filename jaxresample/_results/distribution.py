@@ -22,7 +22,7 @@ def special_functions(*values: Array) -> Any:
 
 @dataclass
 class Distribution:
-    """Each component's successful replicates, sorted along the last axis."""
+    """Each component's replicates, sorted along the last axis. Only NaN has no rank."""
 
     _ordered: Array
     count: Array
@@ -31,8 +31,8 @@ class Distribution:
     def of(cls, replicates: Array) -> "Distribution":
         xp = namespace(replicates)
         if xp is not np:
-            finite = xp.isfinite(replicates)
-            return cls(xp.sort(xp.where(finite, replicates, np.inf).mT), finite.sum(axis=-2))
+            ranked = ~xp.isnan(replicates)
+            return cls(xp.sort(xp.where(ranked, replicates, np.inf).mT), ranked.sum(axis=-2))
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
 
@@ -42,7 +42,7 @@ class Distribution:
         def sort(components: slice) -> None:
             # Sorting rows in place is several times faster than sorting a strided copy.
             block = ordered[..., components, :]
-            failed = ~np.isfinite(block)
+            failed = np.isnan(block)
             if failed.any():
                 block[failed] = np.inf
                 count[..., components] -= failed.sum(axis=-1)
@@ -60,13 +60,17 @@ class Distribution:
         below = xp.clip(xp.floor(xp.nan_to_num(position)).astype(last.dtype), 0, last)
         values = self._at(xp.stack([below, xp.minimum(below + 1, last)], axis=-1))
         low, high = (xp.where(self.count > 0, values[..., side], 0) for side in (0, 1))
-        return xp.where(self.count > 0, low + (position - below) * (high - low), np.nan)
+        finite = xp.isfinite(low) & xp.isfinite(high)
+        between = low + (position - below) * (xp.where(finite, high, 0) - xp.where(finite, low, 0))
+        reaches_infinity = xp.isfinite(low) & ~finite & (position > below)
+        return xp.where(self.count > 0, xp.where(reaches_infinity, high, between), np.nan)
 
     @np.errstate(invalid="ignore")
     def shares_around(self, estimate: Array, epsilon: float) -> tuple[Array, Array]:
         """The shares of replicates below the estimate, and tied with it."""
         xp = namespace(self._ordered)
         spread = max(_TIE_SPREAD, 64 * epsilon) * (self.quantile(0.75) - self.quantile(0.25))
+        spread = xp.nan_to_num(spread, posinf=0)
         slack = (spread + _TIE_ULPS * epsilon * xp.abs(estimate))[..., None]
 
         @np.errstate(invalid="ignore")

@@ -40,7 +40,7 @@ class IdealBootstrapResult(StatisticResult):
 
     @property
     def n_failed(self) -> Any:
-        """How many resamples failed. Summaries are conditional on the others."""
+        """How many resamples failed. The se and the bias are conditional on the others."""
         xp = namespace(self._replicates)
         return count_of((~xp.isfinite(self._replicates).all(axis=-1)).sum(axis=-1))
 
@@ -76,8 +76,9 @@ class IdealBootstrapResult(StatisticResult):
 
     def _quantile(self) -> Bound:
         """The least replicate whose cumulative probability reaches a level."""
-        xp, (_, chances) = namespace(self._replicates), self._gaps_and_chances()
-        values = xp.where(chances > 0, self._replicates, np.nan)
+        xp = namespace(self._replicates)
+        values = xp.where(xp.isfinite(self._estimate)[..., None, :], self._replicates, np.nan)
+        chances = xp.where(xp.isnan(values), 0, self.probabilities[..., None])
         order = xp.argsort(values, axis=-2)
         cumulative = xp.cumsum(xp.take_along_axis(chances, order, axis=-2), axis=-2)
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 
 from jaxresample._arrays import Array, Tree, matmul, root
+from jaxresample._engine.memory import require_matrix_room
 from jaxresample._results import plots
 from jaxresample._results.base import STATIC, StatisticResult, pytree
 from jaxresample._results.intervals import Bound, ends_columns, student_bound
@@ -53,6 +54,7 @@ class InfluenceResult(StudentResult):
 
     @property
     def cov(self) -> Array:
+        require_matrix_room(self._layout.size)
         return self._layout.unflatten_matrix(sum(matmul(x.mT, x) for x in self._shares()))
 
     def plot(self, ax: Any = None) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, namespace
+from jaxresample._engine.memory import require_matrix_room
 from jaxresample._results import plots
 from jaxresample._results.base import STATIC, StatisticResult, pytree
 from jaxresample._results.intervals import (
@@ -79,6 +80,7 @@ class JackknifeResult(StudentResult):
 
     @property
     def cov(self) -> Array:
+        require_matrix_room(self._layout.size)
         parts = (factor * Products.of(gaps).covariance(0) for factor, gaps in self._gaps())
         return self._layout.unflatten_matrix(sum(parts))
 

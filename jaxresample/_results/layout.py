@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, namespace, split_last_axis
+from jaxresample._inputs.order import as_given
 from jaxresample._results.storage import Stored
 
 
@@ -21,7 +22,7 @@ class Layout(Stored):
 
     @classmethod
     def of(cls, value: Tree) -> "Layout":
-        leaves, structure = jax.tree.flatten(value)
+        leaves, structure = jax.tree.flatten(as_given(value))
         for leaf in leaves:
             dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
             if dtype.kind not in "biuf" and not jax.dtypes.issubdtype(dtype, np.floating):
@@ -39,7 +40,7 @@ class Layout(Stored):
         return sum(map(math.prod, self.shapes))
 
     def flatten(self, value: Tree, dtype: Any) -> Array:
-        leaves, structure = jax.tree.flatten(value)
+        leaves, structure = jax.tree.flatten(as_given(value))
         shapes = tuple(map(np.shape, leaves))
         if (structure, shapes) != (self.structure, self.shapes):
             raise ValueError(

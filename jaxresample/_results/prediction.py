@@ -92,6 +92,7 @@ class BootstrapErrorResult(Result):
     def _table(self) -> Table:
         values = np.array([getattr(self, name) for name in self._estimates])
         note = f"{self.n_resamples:,} resamples; optimism {float(self.optimism):.4g}"
+        note += f"; {int(self.n_failed):,} failed" if self.n_failed else ""
         return Table("Bootstrap prediction error", self._estimates, {"error": values}, [note])
 
 

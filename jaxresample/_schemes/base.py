@@ -23,6 +23,8 @@ class Traits:
     why_no_bca: str | None
     independent_rows: bool = False
     """Whether leaving out rows gives a resample's standard error."""
+    moves_rows: bool = True
+    """Whether a resample holds the sample's rows in other places."""
     strata: Labels | None = None
     """One label for each cluster if there are clusters, and otherwise for each row."""
     clusters: Labels | None = None
@@ -63,7 +65,7 @@ class Scheme:
         return self
 
     def _traits(self, rows: int) -> Traits:
-        return Traits("no jackknife is known to match this scheme")
+        return Traits("no jackknife is known to match this scheme", moves_rows=False)
 
 
 @dataclass_transform(frozen_default=True)

@@ -10,6 +10,7 @@ from jaxresample._arrays import Array, Sample, along_rows, take
 from jaxresample._draws.indices import draw_rows
 from jaxresample._draws.variates import coin_flips
 from jaxresample._inputs.labels import Labels
+from jaxresample._inputs.order import as_given
 from jaxresample._learning.losses import residuals
 from jaxresample._learning.model import Model
 from jaxresample._plans.base import Plan, Simulated
@@ -24,6 +25,7 @@ class _FixedX(Scheme):
     paired = True
 
     def _residuals(self, x: Any, y: Array) -> Array:
+        x = as_given(x)
         return residuals(y, self.model.predict(self.model.fit(x, y), x))
 
     def _for_data(self, sample: Sample, kept: np.ndarray) -> Scheme:
@@ -38,7 +40,10 @@ class _FixedX(Scheme):
         return self
 
     def _traits(self, rows: int) -> Traits:
-        return Traits("x is held fixed, and the jackknife's acceleration treats it as random")
+        return Traits(
+            "x is held fixed, and the jackknife's acceleration treats it as random",
+            moves_rows=False,
+        )
 
 
 @scheme

@@ -1,7 +1,7 @@
 """Schemes that draw new values from a fitted distribution."""
 
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
 import jax
@@ -13,12 +13,14 @@ from jaxresample._arrays import Array, Sample, Tree, as_table, from_table, matmu
 from jaxresample._draws import bits, variates
 from jaxresample._draws.indices import indices
 from jaxresample._inputs.arguments import not_negative
+from jaxresample._inputs.order import as_given, table_as_written
 from jaxresample._plans.base import Plan, Simulated
 from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme
 
 _SIMULATED = Traits(
     "the data's jackknife does not give the acceleration of a fitted distribution",
     independent_rows=True,
+    moves_rows=False,
 )
 
 
@@ -42,7 +44,7 @@ class Normal(Scheme):
         return Simulated(draw)
 
     def _traits(self, rows: int) -> Traits:
-        return _SIMULATED
+        return replace(_SIMULATED, moves_rows=True)
 
 
 @scheme
@@ -58,7 +60,7 @@ class Parametric(Scheme):
             raise TypeError("Parametric needs a function, sample(key, *data) -> data.")
 
     def plan(self, *data: Any) -> Plan:
-        return Simulated(lambda key: self.sample(key, *data))
+        return Simulated(lambda key: self.sample(key, *as_given(data)))
 
     def _traits(self, rows: int) -> Traits:
         return _SIMULATED
@@ -82,6 +84,9 @@ class Smoothed(Scheme):
             bandwidth = factor * root(table.var(axis=0, ddof=1))
         else:
             bandwidth = jnp.asarray(self.bandwidth).astype(table.dtype)
+            if bandwidth.ndim:
+                written = table_as_written(from_table(np.arange(columns)[None], data))[0]
+                bandwidth = bandwidth[np.argsort(written)]
 
         def draw(key: Array) -> Sample:
             noise = variates.normal(bits.skip(key, rows), table.shape, table.dtype)
@@ -100,7 +105,7 @@ class Smoothed(Scheme):
         return self
 
     def _traits(self, rows: int) -> Traits:
-        return _SIMULATED
+        return replace(_SIMULATED, moves_rows=True)
 
 
 @jax.jit

@@ -12,7 +12,8 @@ from jaxresample._engine.settings import with_own_settings
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.columns import read_array
 from jaxresample._inputs.data import read_data
-from jaxresample._plans.base import Part
+from jaxresample._inputs.order import as_given
+from jaxresample._plans.base import Part, as_counts
 
 Route: TypeAlias = Callable[[Array], Tree]
 """Maps a replicate number to the statistic's value."""
@@ -39,6 +40,10 @@ class Statistic:
     smooth: bool | None = None
     """Whether the jackknife suits it, if known."""
     has_weights: bool = True
+    may_cancel: bool = False
+    """Whether `route` gives NaN where its sums lose their digits, for `careful_route` to decide."""
+    takes_counts: bool = True
+    """Whether weights are counts to it, so that shares must be rescaled."""
     grid: tuple[float, ...] | None = None
     """Where its values lie along an axis, if it is a curve."""
     finish: Callable[[Tree], Tree] | None = None
@@ -70,6 +75,12 @@ class Statistic:
                 "works, more slowly."
             )
         return lambda number: self.evaluate(resampled(parts, number))
+
+    def careful_route(self, parts: Sequence[Part]) -> Route:
+        """With no shortcut: each resample on its own."""
+        if all(part.plan.gives_data for part in parts):
+            return lambda number: self.evaluate(resampled(parts, number))
+        return Statistic.route(self, parts)
 
     def separate_routes(self, parts: Sequence[Part]) -> list[Route]:
         """A route for each part, as a sample of its own."""
@@ -104,7 +115,10 @@ class Statistic:
 
     @with_own_settings
     def __call__(self, *data: Any, weights: Any = None) -> Tree:
-        """Evaluate it as an ordinary function, optionally with counts for the rows."""
+        """Evaluate it as an ordinary function, optionally with counts for the rows.
+
+        Weights that total less than the number of rows that have any are taken as shares.
+        """
         self.require_arity(len(data))
         paired = self.paired
         if paired is None:
@@ -117,8 +131,9 @@ class Statistic:
             value = engine.call(lambda: statistic.evaluate(arguments))
         else:
             counts = engine.put(_read_weights(weights, checked.sizes, checked.dtype))
-            value = engine.call(lambda: statistic.weigher(arguments)(counts))
-        return jax.tree.map(lambda leaf: leaf[()], engine.fetch(value))
+            scale = as_counts if self.takes_counts else lambda each: each
+            value = engine.call(lambda: statistic.weigher(arguments)(list(map(scale, counts))))
+        return as_given(jax.tree.map(lambda leaf: leaf[()], engine.fetch(value)))
 
     def __repr__(self) -> str:
         return f"<statistic {self.name}>"

@@ -19,7 +19,16 @@ from jaxresample._statistics.base import (
 )
 
 # What a host statistic shares with the one it wraps.
-_INHERITED = ("name", "arity", "paired", "usually_paired", "smooth", "has_weights", "grid")
+_INHERITED = (
+    "name",
+    "arity",
+    "paired",
+    "usually_paired",
+    "smooth",
+    "has_weights",
+    "takes_counts",
+    "grid",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,6 @@ from jaxresample._arrays import Array, Sample, divide, is_traced, take
 from jaxresample._inputs.arguments import real_number
 from jaxresample._inputs.columns import read_array
 from jaxresample._statistics.base import Statistic, Weigher
-from jaxresample._statistics.means import variance_from
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +54,9 @@ class Lowess(Statistic):
         mean_x, mean_y = (kernel * x).sum(), (kernel * y).sum()
         covariance = (kernel * (x - mean_x) * (y - mean_y)).sum()
         # If the window holds one x alone, the fit is its mean.
-        slope = divide(covariance, variance_from((kernel * x**2).sum(), mean_x), otherwise=0)
+        variance = (kernel * (x - mean_x) ** 2).sum()
+        varies = variance > 32 * jnp.finfo(x.dtype).eps * mean_x**2
+        slope = divide(covariance, jnp.where(varies, variance, 0), otherwise=0)
         return mean_y - slope * mean_x
 
 

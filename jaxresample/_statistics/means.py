@@ -6,9 +6,10 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Sample, Tree, matmul
+from jaxresample._arrays import Array, Sample, Tree, matmul, take
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Route, Statistic, Weigher
 
@@ -28,6 +29,10 @@ class OfMeans(Statistic):
     """Whether its features lose accuracy when centred far from the rows that are averaged."""
 
     @property
+    def may_cancel(self) -> bool:  # type: ignore[override]
+        return self.takes_powers
+
+    @property
     def identity(self) -> Hashable:
         return self
 
@@ -36,7 +41,7 @@ class OfMeans(Statistic):
         raise NotImplementedError
 
     def evaluate(self, data: Sample) -> Tree:
-        table, combine = self.expand(data, lambda rows: _constant(rows.mean(axis=0)))
+        table, combine = self.expand(data, centre_of)
         return combine(table.mean(axis=0), len(table))
 
     def weigher(self, data: Sample) -> Weigher:
@@ -44,7 +49,7 @@ class OfMeans(Statistic):
             def average(table: Array) -> Array:
                 return matmul(weights[0], table) / weights[0].sum()
 
-            table, combine = self.expand(data, lambda rows: _constant(average(rows)))
+            table, combine = self.expand(data, lambda rows: centre_of(rows, weights[0]))
             return combine(average(table), weights[0].sum())
 
         return weigh
@@ -95,9 +100,19 @@ class OfMeans(Statistic):
 
 
 def variance_from(mean_square: Array, mean: Array) -> Array:
-    """The variance, exactly zero where the subtraction leaves only rounding error."""
+    """The variance, or NaN if the rows lie so far from their pivot that their powers cancel."""
     variance = mean_square - mean**2
-    return jnp.where(variance <= 32 * jnp.finfo(variance.dtype).eps * mean_square, 0, variance)
+    # Fourth powers lose the square of this ratio, and so keep over half their digits.
+    cancels = variance < jnp.finfo(variance.dtype).eps ** 0.2 * mean_square
+    return jnp.where(cancels, np.nan, variance)
+
+
+def centre_of(table: Array, weights: Array = None) -> Array:
+    """The column means. Those of offsets from one row give a constant back exactly."""
+    if weights is None:
+        return _constant(table[0] + (table - table[:1]).mean(axis=0))
+    anchor = take(table, weights.argmax())
+    return _constant(anchor + matmul(weights, table - anchor[None]) / weights.sum())
 
 
 def _constant(pivot: Array) -> Array:

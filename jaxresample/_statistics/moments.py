@@ -7,8 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxresample._arrays import Array, Sample, Tree, along_rows, as_table, divide, from_table, root
-from jaxresample._statistics.means import Centre, Combine, OfMeans, variance_from
+from jaxresample._arrays import (
+    Array,
+    Sample,
+    Tree,
+    along_rows,
+    as_table,
+    divide,
+    from_table,
+    quotient,
+    root,
+)
+from jaxresample._statistics.means import Centre, Combine, OfMeans, centre_of, variance_from
 
 
 class Central(NamedTuple):
@@ -40,7 +50,7 @@ class OfMoments(OfMeans):
         columns = as_table(data)
         pivot = centre(columns)
         if self.flattens:
-            pivot = pivot.mean(keepdims=True)
+            pivot = centre_of(pivot[:, None])
         powers = [(columns - pivot[None]) ** power for power in range(1, self.order + 1)]
         if self.flattens:
             powers = [power.mean(axis=1, keepdims=True) for power in powers]
@@ -111,7 +121,7 @@ class Ratio(OfTwoColumns):
     def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
         # Not centred, so that a denominator of zeros sums to exactly zero.
         x, y, shape = self._columns(data)
-        return jnp.concatenate([x, y], axis=1), lambda means, _: divide(*means.reshape(2, *shape))
+        return jnp.concatenate([x, y], axis=1), lambda means, _: quotient(*means.reshape(2, *shape))
 
 
 def unbiased_variance(moments: Central) -> Array:

@@ -1,23 +1,28 @@
 """Statistics of a matrix of mean products: least squares and eigenvalues."""
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Sample, Tree, as_table, divide, matmul, row_count, take
+from jaxresample._arrays import Array, Sample, Tree, as_table, divide, matmul, root, row_count, take
+from jaxresample._inputs.order import table_as_written
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Route, Statistic, Weigher
-from jaxresample._statistics.means import Centre, Combine, OfMeans, variance_from
+from jaxresample._statistics.means import Centre, Combine, OfMeans, centre_of, variance_from
 
 # A table of every product grows with the square of the columns. Past this, weights are used.
 _LARGEST_TABLE = 2**25
 
+Columns: TypeAlias = tuple[Array, Callable[[Array], Tree]]
+
 
 class OfProducts(OfMeans):
-    def columns(self, data: Sample, centre: Centre) -> tuple[Array, Callable[[Array], Tree]]:
+    def columns(self, data: Sample, centre: Centre, weights: Array = None) -> Columns:
         """Return columns Z, and the statistic as a function of the mean of Z'Z."""
         raise NotImplementedError
 
@@ -32,15 +37,17 @@ class OfProducts(OfMeans):
         return Statistic.evaluate(self, data)
 
     def weigher(self, data: Sample) -> Weigher:
-        columns, of_products = self.columns(data, lambda x: lax.stop_gradient(x.mean(axis=0)))
-        return lambda weights: of_products(
-            matmul(columns.T * weights[0][None], columns) / weights[0].sum()
-        )
+        def weigh(weights: Sequence[Array]) -> Tree:
+            centre = functools.partial(centre_of, weights=weights[0])
+            return _weighed(*self.columns(data, centre, weights[0]), weights[0])
+
+        return weigh
 
     def _route(self, part: Part, expanded: Callable[[int], tuple[Array, Combine]]) -> Route:
-        if self.has_linear_jackknife(part.sample):
+        if self.has_linear_jackknife(part.sample) or not part.plan.gives_weights:
             return super()._route(part, expanded)
-        return Statistic.route(self, [part])
+        columns = self.columns(part.sample, centre_of)
+        return lambda number: _weighed(*columns, part.weights(number))
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         width = 1 + sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(data))
@@ -57,11 +64,12 @@ class LeastSquares(OfProducts):
         if getattr(data[1], "ndim", None) not in (1, 2):
             raise ValueError("ols(x, y) needs y as a 1-D array, or 2-D for several responses.")
 
-    def columns(self, data: Sample, centre: Centre) -> tuple[Array, Callable[[Array], Tree]]:
-        x, y = as_table(data[0]), as_table(data[1])
+    def columns(self, data: Sample, centre: Centre, weights: Array = None) -> Columns:
+        x, y = table_as_written(data[0]), as_table(data[1])
         x_pivot, y_pivot = centre(x), centre(y)
         # Normal equations square the condition number, so they are formed in a basis where it is 1.
-        basis = _orthonormal_basis(lax.stop_gradient(x - x_pivot[None]))
+        scale = 1 if weights is None else jnp.sqrt(jnp.abs(weights) / weights.mean())[:, None]
+        basis = _orthonormal_basis(lax.stop_gradient(scale * (x - x_pivot[None])))
         design = [jnp.ones_like(x[:, :1]), matmul(x - x_pivot[None], basis)]
 
         def coefficients(products: Array) -> Array:
@@ -81,7 +89,7 @@ class EigenRatio(OfProducts):
 
     name = "eigenratio"
 
-    def columns(self, data: Sample, centre: Centre) -> tuple[Array, Callable[[Array], Tree]]:
+    def columns(self, data: Sample, centre: Centre, weights: Array = None) -> Columns:
         x = as_table(data)
 
         def share(products: Array) -> Array:
@@ -89,9 +97,13 @@ class EigenRatio(OfProducts):
             covariance = squares - jnp.outer(means, means)
             # Some eigensolvers never return from a NaN; the total carries it to the result.
             largest = jnp.linalg.eigvalsh(jnp.nan_to_num(covariance))[-1]
-            return divide(largest, variance_from(jnp.diagonal(squares), means).sum())
+            return divide(largest, variance_from(jnp.trace(squares), root((means**2).sum())))
 
         return jnp.concatenate([jnp.ones_like(x[:, :1]), x - centre(x)[None]], axis=1), share
+
+
+def _weighed(columns: Array, of_products: Callable[[Array], Tree], weights: Array) -> Tree:
+    return of_products(matmul(columns.T * weights[None], columns) / weights.sum())
 
 
 @jax.jit
@@ -111,12 +123,12 @@ def _orthonormal_basis(x: Array) -> Array:
 
 @jax.jit
 def _solve_normal_equations(augmented: Array) -> Array:
-    """Gauss-Jordan elimination on [X'X | X'y], giving NaN if X'X is singular.
+    """Gauss-Jordan elimination on [X'X | X'y], giving NaN if X'X is nearly singular.
 
     Library solvers return huge finite numbers for a matrix that is singular but for rounding.
     """
     width = len(augmented)
-    floor = 256 * jnp.finfo(augmented.dtype).eps * jnp.trace(augmented[:, :width])
+    floor = jnp.finfo(augmented.dtype).eps ** 0.4 * jnp.diagonal(augmented).max()
 
     def eliminate(matrix: Array, column: Array) -> tuple[Array, Array]:
         regular = matrix[column, column] > floor

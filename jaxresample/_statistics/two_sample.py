@@ -27,7 +27,7 @@ class Contrast(Statistic):
     usually_paired = False
 
     def __post_init__(self) -> None:
-        for attribute in ("smooth", "has_weights"):
+        for attribute in ("smooth", "has_weights", "may_cancel", "takes_counts"):
             object.__setattr__(self, attribute, getattr(self.each, attribute))
 
     @property

@@ -22,6 +22,7 @@ from jaxresample._arrays import (
     take,
 )
 from jaxresample._inputs.arguments import engine_for
+from jaxresample._inputs.order import as_given
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Statistic, Weigher
 from jaxresample._statistics.means import Centre, Combine, OfMeans
@@ -40,9 +41,10 @@ class Plain(Statistic):
     args: tuple[Any, ...] = ()
 
     has_weights = False
+    takes_counts = False
 
     def evaluate(self, data: Sample) -> Tree:
-        return self.function(*data, *self.args)
+        return self.function(*as_given(data), *self.args)
 
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         return replace(self, args=args)
@@ -55,6 +57,8 @@ class Weighted(Statistic):
     args: tuple[Any, ...] = ()
     one_sample: bool = True
 
+    takes_counts = False
+
     def evaluate(self, data: Sample) -> Tree:
         ones = [namespace(data).ones(row_count(each), float_type(each)) for each in data]
         return self.weigher(data)(ones)
@@ -62,7 +66,10 @@ class Weighted(Statistic):
     def weigher(self, data: Sample) -> Weigher:
         def weigh(weights: Sequence[Array]) -> Tree:
             counts = weights[0] if self.one_sample else tuple(weights)
-            position, values = _weights_position(self.function, len(data)), [*data, *self.args]
+            position, values = (
+                _weights_position(self.function, len(data)),
+                [*as_given(data), *self.args],
+            )
             if position is None or position > len(values):
                 return self.function(*values, weights=counts)
             return self.function(*values[:position], counts, *values[position:])
@@ -107,6 +114,10 @@ class FromMeans(OfMeans):
         features, xp = self._features(data), namespace(data)
         table = as_table(features)
         pivot = centre(table)
+        # Only a column that lies close around its pivot gains from it. Zeros must sum to zero.
+        pivot = jnp.where(
+            (jnp.abs(table - pivot[None]) <= jnp.abs(pivot[None]) / 2).all(0), pivot, 0
+        )
         return table - pivot[None], lambda means, _: self.combine(
             from_table(xp.asarray(pivot + means), features)
         )
@@ -141,7 +152,7 @@ class FromMeans(OfMeans):
             )
 
     def _features(self, data: Sample) -> Tree:
-        features = self.features(*data, *self.args)
+        features = self.features(*as_given(data), *self.args)
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(features)]
         if not shapes or any(shape[:1] != (row_count(data),) for shape in shapes):
             raise ValueError(

@@ -1,0 +1,164 @@
+"""Whether a statistic depends on where its rows stand, found by moving them."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._analysis.fallback import is_of_the_machine
+from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.ties import rounding_error
+from jaxresample._arrays import Array, Sample, take
+from jaxresample._errors import warn
+from jaxresample._inputs.labels import Labels
+from jaxresample._statistics.host import OnHost
+
+_SHUFFLES = 3
+_MOST_ARRAYS_TO_TRY = 4
+
+
+def depends_on_places(
+    problem: Problem, sample: int, strata: Labels, clusters: Labels | None
+) -> bool:
+    """Whether the statistic tells strata or clusters apart by the places of their rows."""
+    uneven = clusters is not None and np.ptp(clusters.sizes) > 0
+    if problem.statistic.has_weights or uneven or (strata.count == 1 and clusters is None):
+        return False
+    kept = _rows_of(np.arange(1, len(strata.codes)), clusters)
+    try:
+        problem.try_on(_with_rows(problem, sample, kept))
+    except Exception as error:
+        if is_of_the_machine(error):
+            raise
+        return True
+    if strata.count == 1:
+        return False
+    if problem.engine.traced:
+        return _picks_places(problem, problem.data.sizes[sample])
+    orders = _shuffles(Labels.single(len(strata.codes)), clusters)
+    return any(_changes(problem, _with_rows(problem, sample, rows)) for rows in orders)
+
+
+def warn_if_rows_are_captured(
+    problem: Problem,
+    sample: int,
+    strata: Labels | None = None,
+    clusters: Labels | None = None,
+    in_order: bool = False,
+) -> None:
+    """Warn of an array that lines up with a sample's rows, but is not resampled with them.
+
+    Moving rows as the design does must then change the statistic. For rows ``in_order`` it may
+    anyway, so moving the array with them must also undo the change.
+    """
+    rows = problem.data.sizes[sample]
+    if problem.engine.traced or not any(rows in shape for shape in _captured_shapes(problem)):
+        return
+    if clusters is not None and np.ptp(clusters.sizes) > 0:
+        strata, clusters = clusters, None
+    strata = strata or Labels.single(rows if clusters is None else clusters.count)
+    for order in _shuffles(strata, clusters):
+        moved = _with_rows(problem, sample, order)
+        if _changes(problem, moved) and (not in_order or _is_undone(problem, moved, order)):
+            warn(
+                f"{problem.statistic.name} uses an array with one value for each of the {rows:,} "
+                "rows that is captured or in args, so it is not resampled with them. Pass it as "
+                "data, as in jrs.bootstrap(lambda x, y: ..., x, y, paired=True, key=0)."
+            )
+            return
+
+
+def _picks_places(problem: Problem, rows: int) -> bool:
+    """A trace has no values to move, so look for anything that singles out some of the rows."""
+    graph, _, _ = problem.engine.trace(problem.flat_statistic, problem.on_device.arguments)
+    return any(rows in shape for shape in problem.captured) or any(
+        equation.primitive.name in ("dynamic_slice", "gather", "reshape", "slice", "split")
+        and rows in equation.invars[0].aval.shape
+        and rows not in equation.outvars[0].aval.shape
+        for equation in graph.equations
+    )
+
+
+def _shuffles(strata: Labels, clusters: Labels | None) -> Iterator[np.ndarray]:
+    """Orders of the rows, in which units move within their strata."""
+    rng = np.random.default_rng(0)
+    for _ in range(_SHUFFLES):
+        shuffled = np.lexsort((rng.random(len(strata.codes)), strata.codes))
+        rows = _rows_of(shuffled[np.argsort(strata.order)], clusters)
+        yield rows if clusters is None else rows[np.argsort(clusters.order)]
+
+
+def _rows_of(units: np.ndarray, clusters: Labels | None) -> np.ndarray:
+    return units if clusters is None else clusters.order.reshape(clusters.count, -1)[units].ravel()
+
+
+def _with_rows(problem: Problem, sample: int, rows: np.ndarray) -> Sample:
+    samples = list(problem.data.samples)
+    samples[sample] = take(samples[sample], rows)
+    return tuple(argument for each in samples for argument in each)
+
+
+def _changes(problem: Problem, arguments: Sample) -> bool:
+    try:
+        return _differs(problem, problem.value_on(arguments))
+    except Exception as error:
+        if is_of_the_machine(error):
+            raise
+        return True
+
+
+@np.errstate(invalid="ignore")
+def _differs(problem: Problem, value: Array) -> bool:
+    """Beyond what adding in another order, or a solver's tolerance, could explain."""
+    excess = np.abs(value - problem.estimate) - problem.epsilon**0.5 * np.abs(problem.estimate)
+    return bool((excess > 0).any() and (excess > 4 * rounding_error(problem)).any())
+
+
+def _is_undone(problem: Problem, moved: Sample, order: np.ndarray) -> bool:
+    if problem.statistic.finish:
+        return False
+    engine = problem.engine
+    graph, constants, _ = engine.trace(problem.flat_statistic, problem.on_device.arguments)
+    aligned = [at for at, each in enumerate(constants) if len(order) in np.shape(each)]
+    for chosen in [aligned, *([at] for at in aligned[:_MOST_ARRAYS_TO_TRY])]:
+        values = [
+            np.take(np.asarray(each), order, np.shape(each).index(len(order)))
+            if at in chosen
+            else each
+            for at, each in enumerate(constants)
+        ]
+        inputs = [*values, *jax.tree.leaves(moved)]
+        (value,) = engine.fetch(engine.call(lambda inputs: graph.replay(inputs, {}), inputs))
+        if not _differs(problem, value):
+            return True
+    return False
+
+
+def _captured_shapes(problem: Problem) -> Sequence[tuple[int, ...]]:
+    statistic = problem.statistic
+    if not isinstance(statistic, OnHost):
+        return problem.captured
+    found = [*problem.call.args, *_reachable(getattr(statistic.inner, "function", None), depth=2)]
+    shapes = [(len(x),) if isinstance(x, list) else getattr(x, "shape", ()) for x in found]
+    return [shape for shape in shapes if isinstance(shape, tuple)]
+
+
+def _reachable(value: Any, depth: int) -> Iterator[Any]:
+    """What a Python function holds or names, since on the host there is no graph to read."""
+    yield value
+    inside: list[Any] = []
+    if isinstance(value, functools.partial):
+        inside = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, dict):
+        inside = list(value.values())
+    elif inspect.isfunction(value):
+        with contextlib.suppress(ValueError):
+            names = inspect.getclosurevars(value)
+            inside = [*names.nonlocals.values(), *names.globals.values()]
+        inside += [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+    for each in inside if depth else ():
+        yield from _reachable(each, depth - 1)
