@@ -8,25 +8,31 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxresample._arrays import Array, Tree, along_rows, as_table, divide, is_traced, matmul, root
+from jaxresample._engine.settings import with_own_settings
 from jaxresample._inputs.arguments import not_negative, whole_number
+from jaxresample._learning.curvature import Axes, Curvature, Penalty, decompose, differentiated_as
 from jaxresample._learning.model import Model
 
 
 class Scaling(NamedTuple):
     centre: Array
     inverse_scale: Array
-    """Zero for a constant column, which then drops out."""
+    """Zero for a constant column with no penalty, which then drops out."""
 
     @classmethod
-    def of(cls, x: Array, weights: Array) -> "Scaling":
+    def of(cls, x: Array, weights: Array, alpha: Array = None) -> "Scaling":
         centre = matmul(weights, x) / weights.sum()
         centre += matmul(weights, x - centre[None]) / weights.sum()
         scale = root(matmul(weights, (x - centre[None]) ** 2) / weights.sum())
         constant = scale <= jnp.finfo(x.dtype).eps * jnp.abs(centre)
-        return cls(centre, divide(1, jnp.where(constant, 0, scale), otherwise=0))
+        # Under a penalty a constant column's slope is zero, but its derivatives are not.
+        stand_in = 0 if alpha is None else jnp.where(scale == 0, root(lax.stop_gradient(alpha)), 0)
+        return cls(centre, divide(1, jnp.where(constant, stand_in, scale), otherwise=0))
 
+    @with_own_settings
     def apply(self, x: Array) -> Array:
         return (x - self.centre[None]) * self.inverse_scale[None]
 
@@ -38,6 +44,7 @@ class LinearFit(NamedTuple):
     level: Array
     slopes: Array
 
+    @with_own_settings
     def predict(self, x: Tree) -> Array:
         return self.level[None] + matmul(self.scaling.apply(table_of(x)), self.slopes)
 
@@ -49,6 +56,7 @@ class LeastSquaresModel(Model):
     """Coefficients for each column of x, or None if they are penalised."""
 
     _takes_weights = True
+    _predicts = "numbers"
 
     def _parameter_count(self, x: Tree, y: Array) -> int | None:
         columns = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(x))
@@ -63,6 +71,7 @@ class LeastSquaresModel(Model):
         return y - residuals / along_rows(jnp.where(trusted, slack, 1), y), trusted.all()
 
 
+@with_own_settings
 def table_of(x: Tree) -> Array:
     table = as_table(jax.tree.map(jnp.asarray, x) if isinstance(x, dict) else jnp.asarray(x))
     return table if jnp.issubdtype(table.dtype, jnp.floating) else table.astype(float)
@@ -80,45 +89,69 @@ def read_penalty(alpha: Any) -> Array:
     return jnp.reshape(alpha, 1) if is_traced(alpha) else np.full(1, alpha, np.float64)
 
 
-def pseudo_inverse(matrix: Array) -> Array:
-    # The default cutoff grows with the rows, and in float32 would discard real directions.
-    cutoff = 4 * (matrix.shape[1] + math.sqrt(len(matrix))) * jnp.finfo(matrix.dtype).eps
-    with jax.default_matmul_precision("highest"):
-        return jnp.linalg.pinv(matrix, rtol=cutoff)
+def varying(design: Array, weights: Array) -> Array:
+    """Which centred columns are not all zero, on the rows that count."""
+    return ((design != 0) & (weights != 0)[:, None]).any(axis=0)
 
 
-def _solver(x: Array, weights: Array, penalty: Array) -> tuple[Scaling, Array]:
-    """The scaling, and the matrix that takes centred responses to slopes."""
-    scaling, roots = Scaling.of(x, weights), root(weights)
-    design = roots[:, None] * scaling.apply(x)
+def _standardised(x: Array, weights: Array, alpha: Array) -> tuple[Scaling, Array, Penalty | None]:
+    alpha = None if alpha is None else alpha.astype(x.dtype)
+    scaling = Scaling.of(x, weights, alpha)
+    penalty = None if alpha is None else Penalty(alpha, scaling.inverse_scale**2)
+    return scaling, scaling.apply(x), penalty
+
+
+def _decomposed(design: Array, weights: Array, penalty: Penalty | None) -> tuple[Array, Axes]:
+    design, weights, penalty = lax.stop_gradient((design, weights, penalty))
+    weighted = jnp.sqrt(weights)[:, None] * design
     if penalty is None:
-        return scaling, pseudo_inverse(design) * roots[None]
-    ridge = root(jnp.asarray(penalty, x.dtype)) * scaling.inverse_scale
+        return decompose(weighted, jnp.ones_like(design[0]))
     # A heavily penalised column must not make the others look negligible.
-    lengths = jax.lax.stop_gradient(jnp.sqrt(weights.sum() + ridge**2))
-    inverse = pseudo_inverse(jnp.vstack([design, jnp.diag(ridge)]) / lengths[None])
-    return scaling, inverse[:, : len(x)] * roots[None] / lengths[:, None]
+    units = lax.rsqrt(weights.sum() + penalty.diagonal)
+    stacked = jnp.vstack([weighted, jnp.diag(jnp.sqrt(penalty.diagonal))])
+    left, axes = decompose(stacked * units[None], units)
+    return left[: len(design)], axes
+
+
+def _slopes(y: Array, axes: Axes, design: Array, weights: Array, penalty: Penalty | None) -> Array:
+    basis, inverse, _ = Curvature.of(axes, design, weights, penalty)
+    return matmul(basis, matmul(inverse, matmul(matmul(design, basis).T * weights[None], y)))
+
+
+def _leverages(axes: Axes, design: Array, weights: Array, penalty: Penalty | None) -> Array:
+    basis, inverse, _ = Curvature.of(axes, design, weights, penalty)
+    whitened = matmul(design, basis)
+    return (matmul(whitened, inverse) * whitened).sum(axis=1)
 
 
 @jax.jit
-def _fit(x: Array, y: Array, weights: Array, penalty: Array) -> LinearFit:
+@with_own_settings
+def _fit(x: Array, y: Array, weights: Array, alpha: Array) -> LinearFit:
     weights = counts_for(x, weights)
-    scaling, solver = _solver(x, weights, penalty)
+    scaling, design, penalty = _standardised(x, weights, alpha)
     level = (along_rows(weights, y) * y).sum(axis=0) / weights.sum()
-    return LinearFit(scaling, level, matmul(solver, y - level[None]))
+    centred = y - level[None]
+    left, axes = _decomposed(design, weights, penalty)
+    basis = (axes.units * varying(design, weights))[:, None] * axes.directions * axes.reach[None]
+    slopes = matmul(basis, matmul(left.T * jnp.sqrt(lax.stop_gradient(weights))[None], centred))
+    slopes = differentiated_as(_slopes, slopes, centred, axes, design, weights, penalty)
+    return LinearFit(scaling, level, slopes)
 
 
 @jax.jit
-def _hat_diagonal(x: Array, penalty: Array) -> Array:
-    scaling, solver = _solver(x, counts_for(x, None), penalty)
-    return 1 / len(x) + (scaling.apply(x) * solver.T).sum(axis=1)
+def _hat_diagonal(x: Array, alpha: Array) -> Array:
+    weights = counts_for(x, None)
+    _, design, penalty = _standardised(x, weights, alpha)
+    left, axes = _decomposed(design, weights, penalty)
+    leverages = (left**2).sum(axis=1)
+    return 1 / len(x) + differentiated_as(_leverages, leverages, axes, design, weights, penalty)
 
 
-def _penalised(penalty: Array, terms: int | None) -> Model:
+def _penalised(alpha: Array, terms: int | None) -> Model:
     return LeastSquaresModel(
-        lambda x, y, weights=None: _fit(table_of(x), jnp.asarray(y), weights, penalty),
+        lambda x, y, weights=None: _fit(table_of(x), jnp.asarray(y), weights, alpha),
         LinearFit.predict,
-        hat_diagonal=lambda x: _hat_diagonal(table_of(x), penalty),
+        hat_diagonal=lambda x: _hat_diagonal(table_of(x), alpha),
         terms=terms,
     )
 
@@ -141,6 +174,7 @@ def polynomial(degree: int) -> Model:
         unit = scaling.apply(table_of(x))
         return jnp.hstack([unit**power for power in range(1, degree + 1)] or [0 * unit])
 
+    @with_own_settings
     def scaling_of(x: Tree, weights: Array = None) -> Scaling:
         table = table_of(x)
         return Scaling.of(table, counts_for(table, weights))

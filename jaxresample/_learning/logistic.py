@@ -8,13 +8,15 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, Tree, is_traced, matmul
+from jaxresample._engine.settings import with_own_settings
+from jaxresample._learning.curvature import Curvature, Penalty, decompose, pseudo_inverse
 from jaxresample._learning.linear import (
     LinearFit,
     Scaling,
     counts_for,
-    pseudo_inverse,
     read_penalty,
     table_of,
+    varying,
 )
 from jaxresample._learning.model import Model
 
@@ -24,6 +26,7 @@ _STEP_LENGTHS = 4.0 ** -np.arange(6)
 
 class _Logistic(Model):
     _takes_weights = True
+    _predicts = "chances"
 
     def _check(self, x: Tree, y: Array) -> None:
         if y.ndim != 1 or not (is_traced(y) or np.isin(y[~np.isnan(y)], (0, 1)).all()):
@@ -33,18 +36,41 @@ class _Logistic(Model):
 
 
 @jax.jit
-def _fit(x: Array, y: Array, weights: Array, penalty: Array) -> LinearFit:
-    weights = counts_for(x, weights)
-    scaling = Scaling.of(x, weights)
+@with_own_settings
+def _fit(x: Array, y: Array, weights: Array, alpha: Array) -> LinearFit:
+    weights, alpha = counts_for(x, weights), alpha.astype(x.dtype)
+    scaling = Scaling.of(x, weights, alpha)
     design = jnp.column_stack([jnp.ones_like(weights), scaling.apply(x)])
-    ridge = jnp.pad(penalty.astype(x.dtype) * scaling.inverse_scale**2, (1, 0))
-    problem = (design, y.astype(x.dtype), weights, ridge)
-    optimum = _minimise(*lax.stop_gradient(problem))
-    # At the optimum a Newton step has no length, but its derivative is the optimum's own.
-    step = _newton_step(optimum, *problem)
-    coefficients = optimum + (step - lax.stop_gradient(step))
-    coefficients = jnp.where(jnp.isnan(_objective(optimum, *problem)), jnp.nan, coefficients)
+    penalty = Penalty(alpha, jnp.pad(scaling.inverse_scale**2, (1, 0)))
+    coefficients = _optimum(design, y.astype(x.dtype), weights, penalty)
     return LinearFit(scaling, coefficients[0], coefficients[1:])
+
+
+@jax.custom_jvp
+def _optimum(design: Array, y: Array, weights: Array, penalty: Penalty) -> Array:
+    problem = (design, y, weights, penalty.diagonal)
+    coefficients = jnp.where(varying(design, weights), _minimise(*problem), 0)
+    return jnp.where(jnp.isnan(_objective(coefficients, *problem)), jnp.nan, coefficients)
+
+
+@_optimum.defjvp
+@with_own_settings
+def _optimum_derivative(problem: Tree, tangents: Tree) -> tuple[Array, Array]:
+    """The optimum moves so that the gradient stays zero. This rule can itself be differentiated."""
+    design, _, weights, penalty = problem
+    coefficients = _optimum(*problem)
+    chance = jax.nn.sigmoid(matmul(design, coefficients))
+    spreads = weights * chance * (1 - chance)
+    _, axes = decompose(*_hessian(*lax.stop_gradient((design, spreads, penalty.diagonal))))
+    axes = axes._replace(reach=jnp.sqrt(axes.reach))  # The Hessian is a square already.
+
+    def gradient(design: Array, y: Array, weights: Array, penalty: Penalty) -> tuple[Array, Tree]:
+        curvature = Curvature.of(axes, design, spreads, penalty)
+        misses = weights * (jax.nn.sigmoid(matmul(design, coefficients)) - y)
+        return matmul(misses, design) + matmul(curvature.penalty, coefficients), curvature
+
+    _, change, (basis, inverse, _) = jax.jvp(gradient, problem, tangents, has_aux=True)
+    return coefficients, -matmul(basis, matmul(inverse, matmul(change, basis)))
 
 
 def _objective(coefficients: Array, design: Array, y: Array, weights: Array, ridge: Array) -> Array:
@@ -53,15 +79,20 @@ def _objective(coefficients: Array, design: Array, y: Array, weights: Array, rid
     return (weights * losses).sum() + (ridge * coefficients**2).sum() / 2
 
 
+def _hessian(design: Array, spreads: Array, ridge: Array) -> tuple[Array, Array]:
+    """Scaled to a diagonal of ones, and the units that do so."""
+    hessian = jnp.nan_to_num(matmul(design.T * spreads[None], design) + jnp.diag(ridge))
+    units = jnp.where(jnp.diagonal(hessian) > 0, lax.rsqrt(jnp.diagonal(hessian)), 0)
+    return hessian * jnp.outer(units, units), units
+
+
 def _newton_step(
     coefficients: Array, design: Array, y: Array, weights: Array, ridge: Array
 ) -> Array:
     chance = jax.nn.sigmoid(matmul(design, coefficients))
     gradient = matmul(weights * (chance - y), design) + ridge * coefficients
-    hessian = matmul(design.T * (weights * chance * (1 - chance))[None], design) + jnp.diag(ridge)
-    hessian = lax.stop_gradient(jnp.nan_to_num(hessian))
-    unit = jnp.where(jnp.diagonal(hessian) > 0, lax.rsqrt(jnp.diagonal(hessian)), 0)
-    return -unit * matmul(pseudo_inverse(hessian * jnp.outer(unit, unit)), unit * gradient)
+    hessian, units = _hessian(design, weights * chance * (1 - chance), ridge)
+    return -units * matmul(pseudo_inverse(hessian), units * gradient)
 
 
 def _minimise(*problem: Array) -> Array:
