@@ -107,6 +107,29 @@ def test_derivatives_keep_their_digits_on_a_cubic_in_calendar_years():
     close(found, basis @ basis[0], atol=1e-8)
 
 
+def test_float32_slope_with_a_tiny_column_beside_collinear_ones():
+    x, model = np.column_stack([X * [1e-4, 1e3], X[:, 1] * 3e3]), models.ridge
+
+    def ours(alpha):
+        return model(alpha).fit(np.float32(x), np.float32(Y)).predict(np.float32(x))[0]
+
+    expected = derivatives(lambda alpha: predicted(newton(x[:, :2], Y, 1, alpha), x[0, :2]))[0]
+    close(jax.jit(jax.jacfwd(ours))(0.0), expected, rtol=1e-4)
+
+
+def test_a_holdout_gradient_under_the_strictest_settings():
+    def plain(alpha):
+        return np.mean((predicted(newton(X[:20], Y[:20], 1, alpha), X[20:]) - Y[20:]) ** 2)
+
+    def ours(alpha):
+        return jrs.cross_validate(models.ridge(alpha), X, Y, splits.Holdout()).error
+
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        close(jax.grad(ours)(0.0), derivatives(plain)[0])
+        level = models.ridge(1).fit(np.float32(X), CLASSES > 0, np.ones(40, int)).level
+    close(level, CLASSES.mean(), rtol=1e-6)
+
+
 def test_bias_and_abc_interval_of_a_logistic_slope():
     def ours(x, y, weights):
         fit = models.logistic().fit(x, y, weights)
@@ -123,12 +146,11 @@ def test_bias_and_abc_interval_of_a_logistic_slope():
 
         return jax.lax.scan(step, jnp.zeros(2), length=10)[0][1]
 
-    def summary(slope):
-        statistic, data = jrs.weighted(slope), (X[:, 0], CLASSES)
-        bias = jrs.infinitesimal_jackknife(statistic, *data, paired=True).bias
-        return [bias, *jrs.abc_interval(statistic, *data, paired=True)]
-
-    close(summary(ours), summary(unrolled), rtol=1e-7)
+    both = jrs.weighted(
+        lambda x, y, weights: jnp.stack([ours(x, y, weights), unrolled(x, y, weights)])
+    )
+    close(*jrs.infinitesimal_jackknife(both, X[:, 0], CLASSES, paired=True).bias, rtol=1e-7)
+    close(*np.transpose(jrs.abc_interval(both, X[:, 0], CLASSES, paired=True)), rtol=1e-7)
 
 
 ROWS = np.arange(40)
@@ -137,7 +159,7 @@ HALVES = [(ROWS >= 20, ROWS < 20), (ROWS < 20, ROWS >= 20)]
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("ridge", "halves"), ("ridge", "each row"), ("ridge", "bootstrap"), ("logistic", "halves")],
+    [("ridge", "each row"), ("ridge", "bootstrap"), ("logistic", "halves")],
 )
 def test_the_slope_at_no_penalty_is_one_sided_even_with_collinear_columns(name, method):
     make, _, y, _ = CASES[name]

@@ -77,11 +77,18 @@ class Curvature(NamedTuple):
         whitened = matmul(design, basis)
         gram, priced = matmul(whitened.T * weights[None], whitened), None
         if penalty is not None:
-            flat = axes.directions * (1 - kept)[None]
+            flat = _flat_directions(axes)
             priced = _least_penalty(penalty, flat - matmul(axes.directions, matmul(tilt.T, flat)))
             gram += matmul(basis.T, matmul(priced, basis))
             priced *= divide(1, jnp.outer(axes.units, axes.units), otherwise=0)
         return cls(axes.units[:, None] * basis, _inverse_near(jnp.diag(kept), gram), priced)
+
+
+def _flat_directions(axes: Axes) -> Array:
+    """Cleared of rounding, which the high price of a tiny column would magnify."""
+    flat = axes.directions * (axes.reach == 0)[None]
+    rounding = cutoff_for(flat) * divide(axes.reach.max(), axes.reach[0], otherwise=0)
+    return flat * (abs(flat).max(axis=1, keepdims=True) > rounding)
 
 
 def _tilt(axes: Axes, design: Array, weights: Array, penalty: Penalty | None) -> Array:
