@@ -11,7 +11,8 @@ from jaxresample._analysis.fallback import evaluate_anywhere
 from jaxresample._arrays import Array, Tree, namespace
 from jaxresample._engine import Engine, Job
 from jaxresample._inputs.data import Data, read_data
-from jaxresample._learning.losses import Loss
+from jaxresample._learning.doubts import warn_if_scores_are_not_labels
+from jaxresample._learning.losses import Loss, Scoring
 from jaxresample._learning.model import Model
 
 
@@ -28,7 +29,9 @@ class Task:
     x: Tree
     y: Array
     """With ``x``: on the device, or NumPy arrays if the model runs on the host."""
-    loss_for: Callable[[Array], Loss]
+    responses: Array
+    """``y`` as it was given, whose values may be known even under a transformation."""
+    scoring: Scoring
     engine: Engine
     on_host: bool
     fitted: Array
@@ -36,15 +39,16 @@ class Task:
     apparent_error: Array
 
     @classmethod
-    def create(
-        cls, model: Model, data: Data, loss_for: Callable[[Array], Loss], engine: Engine
-    ) -> "Task":
+    def create(cls, model: Model, data: Data, scoring: Scoring, engine: Engine) -> "Task":
         model._check(*data.arguments)
+        responses = data.arguments[1]
+        if scoring.of_chances:
+            model = model._giving_chances(responses)
         on_device = engine.put(data.arguments)
 
         def fit_all(x: Tree, y: Array) -> tuple[Array, Array]:
             fitted = predict(model, model.fit(x, y), x, y)
-            return fitted, loss_for(y)(y, fitted)
+            return fitted, scoring.loss_for(y)(y, fitted)
 
         (fitted, losses), on_host = evaluate_anywhere(
             engine,
@@ -54,18 +58,20 @@ class Task:
             lambda: fit_all(*jax.tree.map(np.array, data.arguments)),
             "",
         )
+        scoring.check(responses, fitted)
+        warn_if_scores_are_not_labels(model, scoring, responses, fitted)
         x, y = data.arguments if on_host else on_device
         error = losses.mean() if engine.traced else np.mean(losses, dtype=np.float64)
-        return cls(model, x, y, loss_for, engine, on_host, fitted, error)
+        return cls(model, x, y, responses, scoring, engine, on_host, fitted, error)
 
     def job(self, draw: Callable[[Array], Tree], work: Callable[[Loss, Tree], Tree]) -> Job:
         """Apply ``work`` to the loss and each draw, on the host if the model must run there."""
         if self.on_host:
-            loss = self.loss_for(self.y)
+            loss = self.scoring.loss_for(self.y)
             return self.engine.prepare(lambda: draw, finish=lambda drawn: work(loss, drawn))
 
         def build() -> Callable[[Array], Tree]:
-            loss = self.loss_for(self.y)
+            loss = self.scoring.loss_for(self.y)
             return lambda number: work(loss, draw(number))
 
         return self.engine.prepare(build)

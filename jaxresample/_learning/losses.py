@@ -1,26 +1,65 @@
 """Losses: one number for each row, from its response and its prediction."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxresample._arrays import Array, as_table, namespace
+from jaxresample._arrays import Array, as_table, is_traced, namespace
 from jaxresample._inputs.arguments import one_of
+from jaxresample._learning.classes import Classes, holds_one_class_a_row
 
 Loss: TypeAlias = Callable[[Array, Array], Array]
 
+# Rounding may take a probability this far past 0 or 1, and a half-precision row's sum this far.
+_RANGE_SLACK, _SUM_SLACK = 1e-6, 0.02
 
-def read_loss(loss: Any) -> Callable[[Array], Loss]:
-    """Return a function that, given every response in the sample, gives the checked loss."""
+
+class Scoring(NamedTuple):
+    name: str | None
+    loss_for: Callable[[Array], Loss]
+    """Given every response in the sample, gives the loss."""
+
+    @property
+    def of_chances(self) -> bool:
+        return self.name in ("brier", "log")
+
+    @property
+    def of_classes(self) -> bool:
+        return self.of_chances or self.name == "zero_one"
+
+    def check(self, y: Array, fitted: Array) -> None:
+        """Say why predictions cannot be scored. Where values are traced, the loss is NaN."""
+        if not self.of_classes or is_traced(y):
+            return
+        if y.size == len(y) and (self.of_chances or fitted.size > len(y)):
+            Classes.of(y).require_columns(max(fitted.size // len(y), 2))
+        elif self.of_chances and not _are_chances(y)[~np.isnan(y).any(axis=1)].all():
+            raise ValueError(
+                f"loss={self.name!r} needs y as labels or one-hot rows. Score several yes-or-no "
+                "responses one at a time, or together with loss='squared'."
+            )
+        if self.of_chances and not is_traced(fitted):
+            table = _chance_table(fitted)
+            if not (_are_chances(table) | np.isnan(table).any(axis=1)).all():
+                raise ValueError(
+                    f"loss={self.name!r} scores probabilities: in [0, 1], and adding up to 1 if "
+                    f"there is a row of them. The predictions run from {np.nanmin(fitted):.3g} to "
+                    f"{np.nanmax(fitted):.3g}. Apply jax.nn.sigmoid or jax.nn.softmax to scores."
+                )
+
+
+def read_loss(loss: Any) -> Scoring:
     if callable(loss):
-        return lambda _: _checked(loss)
+        return Scoring(None, lambda _: _checked(loss))
     known: dict[str, Callable[[Array], Loss]] = {
         "squared": lambda _: lambda y, guess: as_table(residuals(y, guess) ** 2).mean(axis=1),
         "absolute": lambda _: lambda y, guess: as_table(abs(residuals(y, guess))).mean(axis=1),
         "zero_one": _zero_one,
+        "brier": lambda responses: _of_chances(_brier, responses),
+        "log": lambda responses: _of_chances(_log, responses),
     }
-    return known[one_of("loss", loss, known)]
+    return Scoring(loss, known[one_of("loss", loss, known)])
 
 
 def residuals(y: Array, prediction: Array) -> Array:
@@ -53,21 +92,58 @@ def _checked(loss: Loss) -> Loss:
 
 def _zero_one(responses: Array) -> Loss:
     """A number predicts the nearest label; a row of scores predicts its best column."""
-    xp = namespace(responses)
-    labels = xp.sort(responses.reshape(-1))
+    xp, classes = namespace(responses), Classes.of(responses)
+    one_class_a_row = holds_one_class_a_row(responses)
 
     def wrong(y: Array, prediction: Array) -> Array:
-        if prediction.ndim == 2 and prediction.shape[1] > 1 and len(prediction) == len(y):
-            # Columns stand for the labels 0, 1, 2..., or for the columns of a one-hot y.
-            missed = prediction.argmax(axis=1) != (y if y.ndim == 1 else y.argmax(axis=1))
+        unknown = xp.isnan(as_table((y, prediction))).any(axis=1)
+        has_scores = prediction.ndim == 2 and prediction.shape[1] > 1
+        if has_scores and y.size == len(y):
+            column = classes.column_of(y.reshape(-1), prediction.shape[1])
+            missed, unknown = prediction.argmax(axis=1) != column, unknown | (column < 0)
         else:
             residuals(y, prediction)
-            at = xp.clip(xp.searchsorted(labels, prediction), 1, len(labels) - 1)
-            nearest = xp.where(
-                2 * prediction > labels[at - 1] + labels[at], labels[at], labels[at - 1]
-            )
-            missed = as_table(nearest != y).any(axis=1)
-        unknown = xp.isnan(as_table((y, prediction))).any(axis=1)
+            missed = as_table(classes.nearest(prediction) != y).any(axis=1)
+            if has_scores:
+                best_differs = prediction.argmax(axis=1) != y.argmax(axis=1)
+                missed = xp.where(one_class_a_row, best_differs, missed)
         return xp.where(unknown, np.nan, missed.astype(y.dtype))
 
     return wrong
+
+
+def _of_chances(score: Loss, responses: Array) -> Loss:
+    """``score`` compares one-hot rows with rows of probabilities."""
+    xp, classes = namespace(responses), Classes.of(responses)
+
+    def loss(y: Array, prediction: Array) -> Array:
+        has_row = prediction.ndim == 2 and prediction.shape[1] > 1
+        if y.ndim > 2 or not (prediction.shape == y.shape or (has_row and y.size == len(y))):
+            raise _shape_error(y, prediction)
+        chances, truth = _chance_table(prediction), y
+        if y.size == len(y):
+            column = classes.column_of(y.reshape(-1), chances.shape[1])
+            truth = (column[:, None] == xp.arange(chances.shape[1])[None]).astype(y.dtype)
+        return xp.where(_are_chances(truth) & _are_chances(chances), score(truth, chances), np.nan)
+
+    return loss
+
+
+def _brier(truth: Array, chances: Array) -> Array:
+    # With two classes the custom is to count one column, as the other repeats it.
+    return ((truth - chances) ** 2).sum(axis=1) / (2 if truth.shape[1] == 2 else 1)
+
+
+def _log(truth: Array, chances: Array) -> Array:
+    xp, least = namespace(truth, chances), np.finfo(chances.dtype).eps
+    return -(truth * xp.log(xp.clip(chances, least, 1 - least))).sum(axis=1)
+
+
+def _chance_table(prediction: Array) -> Array:
+    """One number is the chance of the larger of two labels."""
+    table = as_table(prediction)
+    return as_table((1 - table, table)) if table.shape[1] == 1 else table
+
+
+def _are_chances(table: Array) -> Array:
+    return (table >= -_RANGE_SLACK).all(axis=1) & (abs(table.sum(axis=1) - 1) <= _SUM_SLACK)

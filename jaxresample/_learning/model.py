@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Literal, TypeAlias
 
-from jaxresample._arrays import Array, Tree, as_table, take
+import numpy as np
+
+from jaxresample._arrays import Array, Tree, as_table, is_traced, take
 from jaxresample._inputs.arguments import whole_number
+
+_Kind: TypeAlias = Literal["numbers", "chances", "labels"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Model:
     _takes_weights = False
     """Whether ``fit`` has a third argument, counts for the rows."""
     _on_host = False
+    _predicts: ClassVar[_Kind] = None
+    """What kind of prediction it gives, if that is known."""
 
     def __post_init__(self) -> None:
         if not (callable(self.fit) and callable(self.predict)):
@@ -47,9 +53,44 @@ class Model:
         """Every row's held-out prediction from one fit, and whether they can be trusted."""
         return None
 
+    def _giving_chances(self, y: Array) -> "Model":
+        """The model to use with a loss that scores probabilities."""
+        return self
 
+
+@dataclass(frozen=True, eq=False)
 class _Estimator(Model):
+    estimator: Any = None
+
     _on_host = True
+    _predicts: ClassVar[_Kind] = "numbers"
+
+    def _giving_chances(self, y: Array) -> Model:
+        if not hasattr(self.estimator, "predict_proba"):
+            raise TypeError(
+                f"This loss scores probabilities, but {type(self.estimator).__name__} has no "
+                "predict_proba. Wrap a classifier in scikit-learn's CalibratedClassifierCV, or use "
+                "loss='zero_one'; for a regressor, use loss='squared'."
+            )
+        if y.ndim != 1:
+            raise ValueError(
+                f"To score predict_proba, y must be a 1-D array of labels, not of shape {y.shape}. "
+                "Pass y.ravel() for a column, or y.argmax(axis=1) for one-hot rows."
+            )
+
+        def chances(fitted: Any, x: Tree) -> Array:
+            known = fitted.predict_proba(as_table(x))
+            # A class that the fit never saw has no column of its own, and no chance.
+            table = known @ (np.asarray(fitted.classes_)[:, None] == labels)
+            return table[:, 1] if len(labels) == 2 else table
+
+        # A traced y is refused when the model is first run.
+        labels = np.array([0, 1]) if is_traced(y) or np.isin(y, (0, 1)).all() else np.unique(y)
+        return _Classifier(self.fit, chances, estimator=self.estimator)
+
+
+class _Classifier(_Estimator):
+    _predicts = "labels"
 
 
 def as_model(model: Any, name: str = "model") -> Model:
@@ -60,8 +101,14 @@ def as_model(model: Any, name: str = "model") -> Model:
             f"{name} must be a jrs.Model, a built-in such as jrs.models.linear() or a "
             f"scikit-learn estimator, not {type(model).__name__}. The model comes before x and y."
         )
-    from sklearn.base import clone
+    from sklearn.base import clone, is_classifier
 
-    return _Estimator(
-        lambda x, y: clone(model).fit(as_table(x), y), lambda fitted, x: fitted.predict(as_table(x))
+    try:
+        kind = _Classifier if is_classifier(model) else _Estimator
+    except AttributeError:  # It follows scikit-learn's interface without inheriting its tags.
+        kind = _Classifier if hasattr(model, "predict_proba") else _Estimator
+    return kind(
+        lambda x, y: clone(model).fit(as_table(x), y),
+        lambda fitted, x: fitted.predict(as_table(x)),
+        estimator=model,
     )

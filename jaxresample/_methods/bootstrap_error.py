@@ -11,7 +11,7 @@ from jax import lax
 from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import keys_for
 from jaxresample._analysis.task import Task, predict, read_examples
-from jaxresample._arrays import Array, divide, is_traced, namespace, take
+from jaxresample._arrays import Array, as_table, divide, is_traced, namespace, take
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for, replicate_count
 from jaxresample._inputs.keys import seed_from
@@ -28,6 +28,8 @@ _MOST_PAIRINGS = 4096
 class _Totals(NamedTuple):
     succeeded: Array
     failed: Array
+    infinite: Array
+    """How many of the failures have an infinite loss, and no NaN."""
     on_sample: Array
     on_resample: Array
     left_out_losses: Array
@@ -52,10 +54,10 @@ def bootstrap_error(
 
     ``key`` is required. The other arguments are as for `cross_validate`.
     """
-    model, loss_for, data = as_model(model), read_loss(loss), read_examples(x, y, nan_policy)
+    model, scoring, data = as_model(model), read_loss(loss), read_examples(x, y, nan_policy)
     keys = keys_for(seed_from(key, "The bootstrap draws at random"), 0)
     count, rows = replicate_count(n_resamples), data.sizes[0]
-    task = Task.create(model, data, loss_for, engine_for(data.dtype, batch_size, progress, devices))
+    task = Task.create(model, data, scoring, engine_for(data.dtype, batch_size, progress, devices))
     plan = WithReplacement(rows, rows)
 
     def draw(number: Array) -> tuple[Array, Array]:
@@ -67,8 +69,9 @@ def bootstrap_error(
 
     totals = task.job(draw, work).reduce(range(count), _summarise, _merge)
     failed = count_of(totals.failed)
-    if not is_traced(failed) and failed and np.isfinite(task.apparent_error):
-        warn(f"{failed:,} of {count:,} fits gave a loss that is not finite, and are left out.")
+    # Missing values that the caller chose to keep fail every fit, and the NaN results say so.
+    if not is_traced(failed) and (failed < count or np.isfinite(as_table(data.arguments)).all()):
+        _warn_of_failures(failed, count_of(totals.infinite), count)
     row_errors = divide(totals.left_out_losses, totals.times_left_out, otherwise=0)
     return BootstrapErrorResult(
         apparent=task.apparent_error,
@@ -81,14 +84,31 @@ def bootstrap_error(
     )
 
 
+def _warn_of_failures(failed: int, infinite: int, count: int) -> None:
+    if infinite:
+        warn(
+            f"{infinite:,} of {count:,} fits gave an infinite loss on some row. They count as "
+            "failed and are left out, so the estimates are too low: with them, the mean loss is "
+            "infinite. Penalise the model, or use a bounded loss such as 'brier'."
+        )
+    if failed > infinite:
+        warn(
+            f"{failed - infinite:,} of {count:,} fits failed, with a loss that is not finite, and "
+            "are left out. The estimates describe only the other fits. Penalise or simplify the "
+            "model, so that it fits every resample."
+        )
+
+
 def _summarise(chunk: tuple[Array, Array], included: Array) -> _Totals:
     losses, counts = chunk
     xp = namespace(losses)
     usable = xp.isfinite(losses).all(axis=1) & included
+    infinite = (losses.max(axis=1) == np.inf) & ~xp.isnan(losses).any(axis=1) & included
     losses, left_out = xp.where(usable[:, None], losses, 0), usable[:, None] & (counts == 0)
     return _Totals(
         usable.sum(),
         (included & ~usable).sum(),
+        infinite.sum(),
         losses.mean(axis=1).sum(),
         (losses * counts).mean(axis=1).sum(),
         xp.where(left_out, losses, 0).sum(axis=0),

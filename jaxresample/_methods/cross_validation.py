@@ -22,6 +22,7 @@ from jaxresample._arrays import (
 )
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for
+from jaxresample._learning.doubts import classifies, warn_if_a_class_is_never_fitted
 from jaxresample._learning.losses import Loss, read_loss
 from jaxresample._learning.model import as_model
 from jaxresample._learning.splits import Folds, KFold, Split, folds_of
@@ -57,23 +58,28 @@ def cross_validate(
         One from `jaxresample.splits`.
     loss
         "squared", "absolute", "zero_one", or a function ``(y, prediction)`` giving one value a row.
+        "brier" and "log" score probabilities: from a scikit-learn classifier, its predict_proba.
     key
         Shuffles the rows. Without it they stay in order.
     nan_policy, batch_size, progress, devices
         As for `bootstrap`.
     """
-    model, loss_for, data = as_model(model), read_loss(loss), read_examples(x, y, nan_policy)
+    model, scoring, data = as_model(model), read_loss(loss), read_examples(x, y, nan_policy)
     folds = folds_of(split, "split", data.kept[0], key)
     engine = engine_for(data.dtype, batch_size, progress, devices)
-    return validate(Task.create(model, data, loss_for, engine), folds)
+    return validate(Task.create(model, data, scoring, engine), folds)
 
 
 def validate(task: Task, folds: Folds) -> CrossValidationResult:
+    if classifies(task.model, task.scoring, task.responses, task.fitted):
+        warn_if_a_class_is_never_fitted(task.responses, folds)
     predictions, losses = _held_out(task, folds)
     if not is_traced(losses) and np.isfinite(task.apparent_error) and not np.isfinite(losses).all():
         warn(
             f"{(~np.isfinite(losses)).sum():,} held-out losses are NaN or infinite, and so is the "
             "error. A fit may need more training rows: raise k, or stratify the folds."
+            + " Predictions that are not probabilities score NaN too."
+            * task.scoring.of_chances
         )
     fold_of_loss = np.repeat(np.arange(len(folds.size)), folds.size)
     by_row = _by_row(folds, predictions)
@@ -96,7 +102,7 @@ def _held_out(task: Task, folds: Folds) -> tuple[Array, Array]:
         shortcut = task.model._leave_one_out(task.x, task.y)
         if shortcut is None:
             return None
-        held_out = shortcut[0], task.loss_for(task.y)(task.y, shortcut[0])
+        held_out = shortcut[0], task.scoring.loss_for(task.y)(task.y, shortcut[0])
         return take(held_out, folds.orders[0]), shortcut[1]
 
     found = task.engine.fetch(task.engine.call(from_one_fit))

@@ -9,6 +9,7 @@ from jaxresample._analysis.task import Task, read_examples
 from jaxresample._arrays import Array, namespace
 from jaxresample._inputs.arguments import engine_for, one_of
 from jaxresample._inputs.data import Data
+from jaxresample._learning.doubts import warn_if_labels_meet_chances
 from jaxresample._learning.losses import Loss, read_loss
 from jaxresample._learning.model import Model, as_model
 from jaxresample._learning.splits import Split, folds_of
@@ -38,9 +39,9 @@ def select_model(
     if not isinstance(candidates, Mapping) or not candidates:
         raise TypeError("candidates must be a dict of models, such as {1: jrs.models.linear()}.")
     models = {name: as_model(each, f"candidates[{name!r}]") for name, each in candidates.items()}
-    loss_for, data = read_loss(loss), read_examples(x, y, nan_policy)
+    scoring, data = read_loss(loss), read_examples(x, y, nan_policy)
     engine = engine_for(data.dtype, batch_size, progress, devices)
-    tasks = (Task.create(model, data, loss_for, engine) for model in models.values())
+    tasks = (Task.create(model, data, scoring, engine) for model in models.values())
 
     if isinstance(criterion, str):
         one_of("criterion", criterion, ("bic",))
@@ -52,6 +53,9 @@ def select_model(
 
     folds = folds_of(criterion, "criterion", data.kept[0], key)
     results = [validate(task, folds) for task in tasks]
+    warn_if_labels_meet_chances(
+        models, scoring, data.arguments[1], [r.predictions for r in results]
+    )
     errors, spreads = _stacked([r.error for r in results]), _stacked([r.se for r in results])
     return ModelSelectionResult(errors, spreads, tuple(models), "cross-validation")
 
