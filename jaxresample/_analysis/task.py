@@ -68,7 +68,8 @@ class Task:
         """Apply ``work`` to the loss and each draw, on the host if the model must run there."""
         if self.on_host:
             loss = self.scoring.loss_for(self.y)
-            return self.engine.prepare(lambda: draw, finish=lambda drawn: work(loss, drawn))
+            hint = "If a rare class goes missing from a fit, use KFold(k, strata=y)."
+            return self.engine.prepare(lambda: draw, finish=lambda x: work(loss, x), hint=hint)
 
         def build() -> Callable[[Array], Tree]:
             loss = self.scoring.loss_for(self.y)

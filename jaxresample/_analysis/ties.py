@@ -35,7 +35,8 @@ def tie_tolerance(problem: Problem, replicates: Array, resolution: float) -> Arr
     # Fast routes add in another order, with errors that follow the spread of the data.
     gaps = xp.abs(deviations(replicates[:: len(replicates) // 1024 + 1], problem.estimate))
     typical = Distribution.of(xp.where(xp.isinf(gaps), np.nan, gaps)).quantile(0.75)
-    floor = 4 * xp.abs(problem.estimate) + 64 * math.sqrt(rows) * xp.nan_to_num(typical)
+    growth = math.sqrt(rows) * min(8 + math.sqrt(rows), 64)
+    floor = 4 * xp.abs(problem.estimate) + growth * xp.nan_to_num(typical)
     tolerance = xp.nan_to_num(
         rounding_error(problem, resolution) + problem.epsilon * floor, posinf=0
     )

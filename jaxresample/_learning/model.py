@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, as_table, is_traced, take
+from jaxresample._arrays import Array, Tree, is_traced, take
 from jaxresample._inputs.arguments import whole_number
+from jaxresample._inputs.order import as_given, table_as_written
 
 _Kind: TypeAlias = Literal["numbers", "chances", "labels"] | None
 
@@ -79,7 +80,7 @@ class _Estimator(Model):
             )
 
         def chances(fitted: Any, x: Tree) -> Array:
-            known = fitted.predict_proba(as_table(x))
+            known = fitted.predict_proba(table_as_written(x))
             # A class that the fit never saw has no column of its own, and no chance.
             table = known @ (np.asarray(fitted.classes_)[:, None] == labels)
             return table[:, 1] if len(labels) == 2 else table
@@ -94,6 +95,12 @@ class _Classifier(_Estimator):
 
 
 def as_model(model: Any, name: str = "model") -> Model:
+    if type(model) is Model:
+        return Model(
+            lambda x, y: model.fit(as_given(x), y),
+            lambda params, x: model.predict(params, as_given(x)),
+            model.n_parameters,
+        )
     if isinstance(model, Model):
         return model
     if isinstance(model, type) or not all(hasattr(model, m) for m in ("get_params", "predict")):
@@ -108,7 +115,7 @@ def as_model(model: Any, name: str = "model") -> Model:
     except AttributeError:  # It follows scikit-learn's interface without inheriting its tags.
         kind = _Classifier if hasattr(model, "predict_proba") else _Estimator
     return kind(
-        lambda x, y: clone(model).fit(as_table(x), y),
-        lambda fitted, x: fitted.predict(as_table(x)),
+        lambda x, y: clone(model).fit(table_as_written(x), y),
+        lambda fitted, x: fitted.predict(table_as_written(x)),
         estimator=model,
     )

@@ -61,7 +61,7 @@ class OfMeans(Statistic):
     def separate_routes(self, parts: Sequence[Part]) -> list[Route]:
         # Parts of one pool get the very same table, so that XLA can merge their loops.
         samples = {id(part.sample): part.sample for part in parts}
-        expanded = functools.cache(lambda sample: self.expand(samples[sample], _typical_row))
+        expanded = functools.cache(lambda sample: self.expand(samples[sample], self._pivot))
         return [self._route(part, expanded) for part in parts]
 
     def _route(self, part: Part, expanded: Callable[[int], tuple[Array, Combine]]) -> Route:
@@ -83,7 +83,7 @@ class OfMeans(Statistic):
         pivots: list[Array] = []
 
         def remember(table: Array) -> Array:
-            pivots.append(_typical_row(table))
+            pivots.append(self._pivot(table))
             return pivots[-1]
 
         self.expand(part.sample, remember)
@@ -94,6 +94,13 @@ class OfMeans(Statistic):
             return combine(table.mean(axis=0), len(table))
 
         return route
+
+    def _pivot(self, table: Array) -> Array:
+        pivot = _typical_row(table)
+        if self.takes_powers:
+            return pivot
+        # A pivot would round away the digits of rows far smaller than itself, zeros above all.
+        return jnp.where(16 * lax.stop_gradient(jnp.abs(table)).min(axis=0) >= abs(pivot), pivot, 0)
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         return True

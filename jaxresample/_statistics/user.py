@@ -114,10 +114,6 @@ class FromMeans(OfMeans):
         features, xp = self._features(data), namespace(data)
         table = as_table(features)
         pivot = centre(table)
-        # Only a column that lies close around its pivot gains from it. Zeros must sum to zero.
-        pivot = jnp.where(
-            (jnp.abs(table - pivot[None]) <= jnp.abs(pivot[None]) / 2).all(0), pivot, 0
-        )
         return table - pivot[None], lambda means, _: self.combine(
             from_table(xp.asarray(pivot + means), features)
         )
