@@ -117,10 +117,12 @@ def stress(minutes, seed, patience):
     deadline, cycle = time.monotonic() + 60 * minutes, min(60 * minutes, LONGEST_CYCLE)
     counts, failures = collections.Counter(), []
     for number, (kind, device_count, share) in enumerate(itertools.cycle(CYCLE)):
-        left = deadline - time.monotonic()
-        if left <= 0:
+        seconds = share * cycle
+        # However slow a case was, every kind of round gets a turn.
+        if number >= len(CYCLE):
+            seconds = min(seconds, deadline - time.monotonic())
+        if seconds <= 0:
             break
-        seconds = min(left, share * cycle)
         count, failed = run_round(kind, device_count, seconds, patience, [seed, number])
         counts[kind] += count
         failures += failed

@@ -40,6 +40,15 @@ QUICK = [(name, shape) for shape, names in CHOSEN.items() for name in names.spli
 # The jackknife compiles fastest, so a new plain function joins through it.
 QUICK += [(f"{name}/jackknife", "small") for name, each in SUBJECTS.items() if each.plain]
 
+# Rarer data that a route is apt to get wrong.
+RARE = [
+    ("mean/bootstrap", 75),  # Half the rows are outliers, so the typical row is one.
+    ("from_means_ratio/bootstrap", 1562),  # A resample's denominator is all zeros.
+    ("share_gap/exact_pvalue", 39),  # The statistic jumps when the data move at all.
+    ("mean_gap/exact_pvalue", 45),  # Real differences are small beside an outlier.
+    ("mann_whitney/sampled_pvalue", 168),  # Ties across groups, in float32.
+]
+
 
 @pytest.mark.parametrize(("name", "shape"), QUICK)
 def test_property(name, shape):
@@ -50,6 +59,11 @@ def test_property(name, shape):
         except AssertionError as failure:
             failures.append(str(failure))
     assert not failures, "\n\n".join(failures)
+
+
+@pytest.mark.parametrize(("name", "seed"), RARE)
+def test_rare_case(name, seed):
+    check(name, seed)
 
 
 def test_the_quick_cut_has_every_statistic_and_design():
@@ -75,7 +89,7 @@ def test_the_tolerance_catches_cancellation_and_invented_values(rng):
     x = rng.normal(size=10)
     assert rejects("var", x + 1e9, np.mean((x + 1e9) ** 2) - np.mean(x + 1e9) ** 2)
     assert rejects("mean", x, (x.sum() + 1e12 - 1e12) / 10)
-    assert rejects("plain_mean", x, np.float32(x.mean()))
+    assert rejects("plain_mean", x, x.mean() + 1e-8)
     assert rejects("skew", np.full(10, 0.7), 0.0)
     assert rejects("var", np.full(10, 0.7), np.nan)
     assert rejects("plain_log_mean", np.zeros(10), -39.0)
