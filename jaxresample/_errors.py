@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import inspect
 import os
+import traceback
 import warnings
 from collections.abc import Iterator
 
@@ -43,7 +44,6 @@ def warn(message: str) -> None:
 
 def advise(message: str) -> None:
     """Warn at the caller's line, however deep in the package the cause lies."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ResampleWarning, stacklevel=level)
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    outermost = max(level for level, file in enumerate(files, 1) if file.startswith(_PACKAGE))
+    warnings.warn(message, ResampleWarning, stacklevel=outermost + 1)

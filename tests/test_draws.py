@@ -7,10 +7,9 @@ import pytest
 import scipy.stats
 
 import jaxresample as jrs
-from jaxresample._draws import bits, sums, variates
+from jaxresample._draws import bits, indices, sums, variates
 from jaxresample._draws.drawn_sums import sum_drawn_rows
 from jaxresample._draws.tally import tally_in_bytes
-from jaxresample._engine import indices
 from tests.helpers import LEAST_PVALUE, Z, close, drawn_rows, uniform
 
 

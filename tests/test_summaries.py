@@ -47,9 +47,11 @@ def table(kind, width, rng):
 @pytest.mark.parametrize("width", [1, 60])
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_percentiles_match_numpy(kind, width, rng):
-    values, successes = table(kind, width, rng)
-    found = list(map(percentiles(values), LEVELS))
-    np.testing.assert_allclose(found, np.nanquantile(successes, LEVELS, axis=0), rtol=1e-12)
+    values, _ = table(kind, width, rng)
+    # NumPy cannot interpolate towards an infinity, so a huge number holds its rank.
+    expected = np.nanquantile(np.clip(values, -1e300, 1e300), LEVELS, axis=0)
+    expected = np.where(np.abs(expected) > 1e200, np.copysign(np.inf, expected), expected)
+    np.testing.assert_allclose(list(map(percentiles(values), LEVELS)), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["smooth", "skewed", "ties"])

@@ -12,7 +12,7 @@ from jax import lax
 from jaxresample._analysis.positions import depends_on_places
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import UNCHECKED, Array, divide, group_sums, namespace, root, take
-from jaxresample._engine.memory import lack_of_room
+from jaxresample._engine.memory import TooLarge, lack_of_room
 from jaxresample._errors import warn
 from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import Plan, TrustedRows
@@ -62,7 +62,7 @@ def _terms(problem: Problem, sample: int, traits: Traits) -> Terms:
 
     def run(plan: Plan, count: int, **token: Callable) -> Array:
         if lack := lack_of_room(count * problem.layout.size, _COPIES):
-            raise ValueError(f"it {lack}")
+            raise TooLarge(f"its jackknife {lack}")
         values = problem.vary_one_sample(sample, by_cluster(plan, clusters), count, **token)
         return deviations(values, problem.estimate)
 

@@ -52,8 +52,7 @@ def warn_if_rows_are_captured(
 ) -> None:
     """Warn of an array that lines up with a sample's rows, but is not resampled with them.
 
-    Moving rows as the design does must then change the statistic. For rows ``in_order`` it may
-    anyway, so moving the array with them must also undo the change.
+    Moving rows as the design does must then change the statistic.
     """
     rows = problem.data.sizes[sample]
     if problem.engine.traced or not any(rows in shape for shape in _captured_shapes(problem)):
@@ -63,7 +62,7 @@ def warn_if_rows_are_captured(
     strata = strata or Labels.single(rows if clusters is None else clusters.count)
     for order in _shuffles(strata, clusters):
         moved = _with_rows(problem, sample, order)
-        if _changes(problem, moved) and (not in_order or _is_undone(problem, moved, order)):
+        if _changes(problem, moved) and _lines_up(problem, moved, order, in_order):
             warn(
                 f"{problem.statistic.name} uses an array with one value for each of the {rows:,} "
                 "rows that is captured or in args, so it is not resampled with them. Pass it as "
@@ -104,7 +103,7 @@ def _with_rows(problem: Problem, sample: int, rows: np.ndarray) -> Sample:
 
 def _changes(problem: Problem, arguments: Sample) -> bool:
     try:
-        return _differs(problem, problem.value_on(arguments))
+        return _differs(problem, problem.value_on(arguments), problem.estimate)
     except Exception as error:
         if is_of_the_machine(error):
             raise
@@ -112,30 +111,32 @@ def _changes(problem: Problem, arguments: Sample) -> bool:
 
 
 @np.errstate(invalid="ignore")
-def _differs(problem: Problem, value: Array) -> bool:
+def _differs(problem: Problem, value: Array, other: Array) -> bool:
     """Beyond what adding in another order, or a solver's tolerance, could explain."""
-    excess = np.abs(value - problem.estimate) - problem.epsilon**0.5 * np.abs(problem.estimate)
+    excess = np.abs(value - other) - problem.epsilon**0.5 * np.abs(other)
     return bool((excess > 0).any() and (excess > 4 * rounding_error(problem)).any())
 
 
-def _is_undone(problem: Problem, moved: Sample, order: np.ndarray) -> bool:
+def _lines_up(problem: Problem, moved: Sample, order: np.ndarray, in_order: bool) -> bool:
+    """Whether moving a captured array matters too, and for rows ``in_order`` undoes the change."""
     if problem.statistic.finish:
-        return False
+        return not in_order
     engine = problem.engine
     graph, constants, _ = engine.trace(problem.flat_statistic, problem.on_device.arguments)
     aligned = [at for at, each in enumerate(constants) if len(order) in np.shape(each)]
-    for chosen in [aligned, *([at] for at in aligned[:_MOST_ARRAYS_TO_TRY])]:
-        values = [
-            np.take(np.asarray(each), order, np.shape(each).index(len(order)))
-            if at in chosen
-            else each
-            for at, each in enumerate(constants)
-        ]
-        inputs = [*values, *jax.tree.leaves(moved)]
-        (value,) = engine.fetch(engine.call(lambda inputs: graph.replay(inputs, {}), inputs))
-        if not _differs(problem, value):
-            return True
-    return False
+    if not aligned:  # A jitted function holds it, out of reach.
+        return not in_order
+
+    def moving(chosen: list[int]) -> Array:
+        inputs = [*constants, *jax.tree.leaves(moved)]
+        for at in chosen:
+            inputs[at] = np.take(np.asarray(inputs[at]), order, inputs[at].shape.index(len(order)))
+        return engine.fetch(engine.call(lambda inputs: graph.replay(inputs, {})[0], inputs))
+
+    if not in_order:
+        return _differs(problem, moving(aligned), moving([]))
+    choices = [aligned, *([at] for at in aligned[:_MOST_ARRAYS_TO_TRY])]
+    return not all(_differs(problem, moving(chosen), problem.estimate) for chosen in choices)
 
 
 def _captured_shapes(problem: Problem) -> Sequence[tuple[int, ...]]:

@@ -13,6 +13,10 @@ _PROCESS = Path("/proc/self")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
+class TooLarge(ValueError):
+    """Work that was refused because it would not fit."""
+
+
 def host_memory() -> float:
     """Bytes of memory that this process may use, or infinity if the system does not say."""
     limits = [math.inf]
@@ -34,14 +38,12 @@ def lack_of_room(values: int, copies: float = _COPIES) -> str | None:
 
 def require_room(count: int, values_each: int, remedy: str, copies: float = _COPIES) -> None:
     if lack := lack_of_room(count * values_each, copies):
-        raise ValueError(
-            f"Keeping {count:,} replicates of {values_each:,} value(s) {lack}. {remedy}"
-        )
+        raise TooLarge(f"Keeping {count:,} replicates of {values_each:,} value(s) {lack}. {remedy}")
 
 
 def require_matrix_room(size: int) -> None:
     if lack := lack_of_room(size**2, copies=6):
-        raise ValueError(
+        raise TooLarge(
             f"The covariance of {size:,} components {lack}. Use se, or return fewer values from "
             "the statistic."
         )

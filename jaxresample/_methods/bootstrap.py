@@ -14,6 +14,7 @@ from jaxresample._analysis.replicates import RARE_CLASS, examine
 from jaxresample._analysis.studentized import studentize
 from jaxresample._arrays import Array, Tree, row_count
 from jaxresample._engine import Job
+from jaxresample._engine.memory import TooLarge
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._errors import collected_doubts, doubts_so_far
 from jaxresample._inputs.arguments import flag, replicate_count
@@ -121,7 +122,9 @@ def bootstrap(
             if is_of_the_machine(error) or isinstance(error, Warning):
                 raise
             cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
-            why_no_bca = f"it needs a jackknife, which failed ({cause})"
+            why_no_bca = f"it needs a jackknife, and the statistic fails on fewer rows ({cause})"
+            if isinstance(error, TooLarge):
+                why_no_bca = cause
     run = replace(run, doubts=doubts_so_far())
     examine(problem, replicates, moments, count, whole=traits[0].scale == 1)
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
