@@ -12,6 +12,12 @@ def correlation(x, y, axis=-1):
     return np.vecdot(x, y) / np.sqrt(np.vecdot(x, x) * np.vecdot(y, y))
 
 
+def spearman(x, y, axis=-1):
+    from scipy.stats import rankdata
+
+    return correlation(rankdata(x, axis=axis), rankdata(y, axis=axis))
+
+
 def scipy_bootstrap(data, statistic, method="percentile", batches=(10, 30, 100, 300, 1000)):
     def run(count, batch):
         import scipy.stats

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 import scipy.signal
+from jax.scipy.stats import rankdata
 
 import jaxresample as jrs
 from benchmarks import peers
@@ -87,6 +88,10 @@ def upper_decile(x, axis=None):
     return np.quantile(x, 0.9, axis=axis)
 
 
+def spearman(x, y):
+    return jnp.corrcoef(rankdata(x), rankdata(y))[0, 1]
+
+
 CASES = {
     "`stats.mean`": Case(interval(stats.mean, X), rivals(np.mean, jnp.mean, "mean"), 10),
     "plain `v.std()`": Case(interval(lambda v: v.std(), X), rivals(np.std, jnp.std, "std"), 5),
@@ -114,8 +119,21 @@ CASES = {
         {"SciPy": peers.scipy_bootstrap((WIDE,), np.mean, batches=(1, 3, 10, 30))},
         20,
     ),
-    "plain `jnp.median(v)`, which sorts": Case(
-        interval(lambda v: jnp.median(v), X), {"SciPy": peers.scipy_bootstrap((X,), np.median)}
+    "plain `jnp.median(v)`": Case(
+        interval(lambda v: jnp.median(v), X), {"SciPy": peers.scipy_bootstrap((X,), np.median)}, 8
+    ),
+    "plain `jnp.quantile(v, 0.9)`": Case(
+        interval(lambda v: jnp.quantile(v, 0.9), X),
+        {"SciPy": peers.scipy_bootstrap((X,), upper_decile)},
+        8,
+    ),
+    "plain Spearman, by `rankdata`": Case(
+        interval(spearman, X, Y, paired=True),
+        {"SciPy": peers.scipy_bootstrap((X, Y), peers.spearman)},
+        3,
+    ),
+    "`verbatim` of `v.std()`": Case(
+        interval(jrs.verbatim(lambda v: v.std()), X), {"SciPy": peers.scipy_bootstrap((X,), np.std)}
     ),
     "`stats.mean`, default BCa": Case(
         interval(stats.mean, X, method=None),

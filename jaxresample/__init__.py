@@ -8,6 +8,7 @@ from jaxresample._methods.bootstrap import bootstrap
 from jaxresample._methods.bootstrap_error import bootstrap_error
 from jaxresample._methods.bootstrap_test import bootstrap_test
 from jaxresample._methods.cross_validation import cross_validate
+from jaxresample._methods.explain import explain
 from jaxresample._methods.ideal import ideal_bootstrap
 from jaxresample._methods.influence import (
     infinitesimal_jackknife,
@@ -29,7 +30,7 @@ from jaxresample._results.prediction import (
     ModelSelectionResult,
 )
 from jaxresample._results.significance import ParametricTestResult, SignificanceResult
-from jaxresample._statistics.reading import on_host
+from jaxresample._statistics.reading import on_host, verbatim
 from jaxresample._statistics.user import from_means, weighted
 
 __version__ = "0.1.0"
@@ -55,6 +56,7 @@ __all__ = [
     "bootstrap_test",
     "cross_validate",
     "datasets",
+    "explain",
     "from_means",
     "ideal_bootstrap",
     "infinitesimal_jackknife",
@@ -69,5 +71,6 @@ __all__ = [
     "select_model",
     "splits",
     "stats",
+    "verbatim",
     "weighted",
 ]

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 Array: TypeAlias = Any
 """A NumPy array on the host; a JAX array or tracer on a device."""
@@ -16,6 +17,9 @@ Sample: TypeAlias = tuple[Tree, ...]
 """Data arguments whose rows belong together."""
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+_MOST_SLICES = 8
+_TYPICAL_ROWS = 15
 
 
 def namespace(*trees: Tree) -> Any:
@@ -117,3 +121,24 @@ def any_in_batch(flag: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_of_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_in_batch(flags.any()), False
+
+
+def pick_columns(values: Array, columns: np.ndarray) -> Array:
+    """Fixed places along the last axis. A few are sliced, which XLA does faster than it gathers."""
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
+    if len(runs) > _MOST_SLICES:
+        return values.at[..., columns.astype(np.int32)].get(**UNCHECKED)
+    pieces = [lax.slice_in_dim(values, run[0], run[-1] + 1, axis=-1) for run in runs]
+    return lax.concatenate(pieces, values.ndim - 1)
+
+
+@jax.jit
+def typical_row(table: Array) -> Array:
+    """The medians of a few rows: unlike the means, no outlier can drag them from the rest."""
+    spaced = lax.stop_gradient(table[:: -(-len(table) // _TYPICAL_ROWS)])
+    return as_pivot(lax.sort(spaced, dimension=0)[len(spaced) // 2])
+
+
+def as_pivot(value: Array) -> Array:
+    """A pivot cancels from the result, so it needs no derivative; but it must be finite."""
+    return lax.stop_gradient(jnp.where(jnp.isfinite(value), value, 0))

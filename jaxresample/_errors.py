@@ -11,21 +11,33 @@ from collections.abc import Iterator
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 _doubts: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("doubts", default=None)
+_withheld: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "withheld", default=None
+)
 
 
 class ResampleWarning(UserWarning):
     """A result was computed, but there is a reason not to trust it."""
 
 
-@contextlib.contextmanager
-def collected_doubts() -> Iterator[list[str]]:
+def collected_doubts() -> contextlib.AbstractContextManager[list[str]]:
     """Gather what `warn` says inside the block, and say each thing once."""
-    doubts: list[str] = []
-    token = _doubts.set(doubts)
+    return _gathered(_doubts)
+
+
+def withheld_warnings() -> contextlib.AbstractContextManager[list[str]]:
+    """Gather every warning inside the block, and raise none."""
+    return _gathered(_withheld)
+
+
+@contextlib.contextmanager
+def _gathered(place: contextvars.ContextVar[list[str] | None]) -> Iterator[list[str]]:
+    messages: list[str] = []
+    token = place.set(messages)
     try:
-        yield doubts
+        yield messages
     finally:
-        _doubts.reset(token)
+        place.reset(token)
 
 
 def doubts_so_far() -> tuple[str, ...]:
@@ -44,6 +56,9 @@ def warn(message: str) -> None:
 
 def advise(message: str) -> None:
     """Warn at the caller's line, however deep in the package the cause lies."""
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(message)
+        return
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     outermost = max(level for level, file in enumerate(files, 1) if file.startswith(_PACKAGE))
     warnings.warn(message, ResampleWarning, stacklevel=outermost + 1)

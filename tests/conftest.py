@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxresample._derive import forms
+
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -19,6 +21,8 @@ if jax.__version_info__ < (0, 11):
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     with mock.patch.dict(os.environ, XLA_FLAGS=quick):
         jax.block_until_ready(jax.numpy.ones(2) + 1)  # XLA reads its flags once, on first use.
+
+forms.STRICT = True
 
 settings.register_profile(
     "seeded",

@@ -12,6 +12,7 @@ LAYERS = [
     "_graphs",
     "_engine",
     "_draws",
+    "_derive",
     "_inputs",
     "_plans",
     "_statistics",

@@ -68,11 +68,8 @@ def _terms(problem: Problem, sample: int, traits: Traits) -> Terms:
 
     # Leaving out a row moves those after it, which a statistic that reads places would notice.
     in_place = depends_on_places(problem, sample, strata, clusters)
-    linear = clusters is None and problem.statistic.has_linear_jackknife(
-        problem.on_device.arguments
-    )
     fits = not lack_of_room(units * problem.layout.size, _COPIES)
-    if units <= _LARGEST_EXACT or (linear and fits and not in_place):
+    if units <= _LARGEST_EXACT or (clusters is None and fits and problem.has_linear_jackknife):
         gaps = _replaced_in_turn(run, strata) if in_place else run(LeaveOneOut(units), units)
         influence, sizes = _centred(gaps, strata)
         return (influence if in_place else influence * divide(sizes - 1, sizes, otherwise=0)), 1, 1
@@ -109,7 +106,7 @@ def _replaced_in_turn(run: Callable[..., Array], strata: Labels) -> Array:
         places = lax.iota(np.int32, units)
         return jnp.where(places == number // each, take(stand_ins, number), places)
 
-    gaps = run(TrustedRows(rows), units * each).reshape(units, each, -1)
+    gaps = run(TrustedRows(rows, units), units * each).reshape(units, each, -1)
     xp = namespace(gaps)
     usable = xp.isfinite(gaps)
     return divide(xp.where(usable, gaps, 0).sum(axis=1), usable.sum(axis=1).astype(gaps.dtype))
@@ -137,7 +134,7 @@ def _in_matched_groups(run: Callable[..., Array], strata: Labels, in_place: bool
         group = lax.dynamic_slice_in_dim(order, start, size)
         return lax.iota(np.int32, units).at[group].set(take(stand_ins, group), **UNCHECKED)
 
-    gaps = run(TrustedRows(rows), count * _DEALS)
+    gaps = run(TrustedRows(rows, units if in_place else units - size), count * _DEALS)
     influence, _ = _centred(gaps, Labels(np.repeat(np.arange(count), _DEALS)))
     return influence, 1 / (_DEALS - 1), _DEALS / (_DEALS - 1) / (_DEALS - 2)
 

@@ -73,7 +73,9 @@ class Independent(Arrangements):
         spans = list(map(slice, self.groups.starts, self.groups.starts + self.groups.sizes))
         if not exact and self.groups.count > _MOST_GROUPS_TO_DEAL:
             reorder = shared(reorderings(self.strata, exact))
-            return [TrustedRows(_sliced(reorder, span)) for span in spans]
+            return [
+                TrustedRows(_sliced(reorder, span), int(span.stop - span.start)) for span in spans
+            ]
         deal = Deal(self.sizes, exact)
         if self.strata.count == 1:
             return [Group(deal, number) for number in range(self.groups.count)]

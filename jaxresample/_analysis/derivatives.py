@@ -1,6 +1,5 @@
 """Derivatives of a statistic in the weights of its rows."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,16 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._analysis.problem import Problem
-from jaxresample._arrays import Array, namespace
+from jaxresample._arrays import Array, namespace, take
+from jaxresample._engine import Job
 from jaxresample._graphs.graph import trace
 from jaxresample._plans.deletion import OneRowReweighted
+from jaxresample._statistics.base import LacksWeights
 
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+_TRIAL_MOVES = 12
+_LARGEST_SHARE_MISSED = 0.25
 
 
 def of_weights(problem: Problem) -> Callable[[Array], Array]:
     """The flat statistic as a function of all the samples' weights, end to end."""
-    weigh, dtype = problem.statistic.weigher(problem.on_device.arguments), problem.on_device.dtype
+    weigh = problem.statistic.weigher_at_full_size(problem.on_device.arguments)
+    dtype = problem.on_device.dtype
     ends = np.cumsum(problem.data.sizes)[:-1].tolist()
     return lambda weights: problem.layout.flatten(weigh(jnp.split(weights, ends)), dtype)
 
@@ -43,6 +47,8 @@ def influence_of(problem: Problem) -> Array:
 
     try:
         job = problem.engine.prepare(build)
+    except LacksWeights:
+        raise
     except _NO_DERIVATIVE:  # A while loop has only the forward mode, which takes a pass a row.
         try:
             job = problem.engine.prepare(build_forward)
@@ -62,6 +68,33 @@ def influence_of(problem: Problem) -> Array:
     )
 
 
+def misses_jumps(problem: Problem, influence: Array) -> bool:
+    """Whether a derived statistic moves by steps, as a median does, which derivatives cannot see.
+
+    Large random changes of all the weights are compared with what the influence predicts.
+    """
+    if problem.engine.traced or not (problem.outline and problem.outline.may_jump):
+        return False
+    sizes = problem.data.sizes
+    rng = np.random.default_rng(0)
+    moves = np.hstack([rng.uniform(-0.5, 0.5, (_TRIAL_MOVES, size)) for size in sizes])
+    for part in np.split(moves, np.cumsum(sizes)[:-1], axis=1):
+        part -= part.mean(axis=1, keepdims=True)
+
+    def build() -> Callable[[Array], Array]:
+        statistic = of_weights(problem)
+        return lambda at: (statistic(1 + take(moves, at)) - statistic(1 - take(moves, at))) / 2
+
+    found = problem.engine.prepare(build).run(range(_TRIAL_MOVES), snug=True)
+    predicted = moves @ (influence / np.repeat(sizes, sizes)[:, None])
+    missed, seen = (np.linalg.norm(each, axis=0) for each in (found - predicted, found))
+    return bool(
+        (
+            missed > _LARGEST_SHARE_MISSED * seen + problem.epsilon**0.75 * np.abs(problem.estimate)
+        ).any()
+    )
+
+
 def second_derivative(function: Callable[[Array], Array], dtype: np.dtype) -> Array:
     """Of a function of one number, at zero."""
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
@@ -77,22 +110,35 @@ def curvature(problem: Problem) -> Callable[[], Array]:
     """Trace now, and return a function that computes the second-order bias."""
     dtype, statistic = problem.on_device.dtype, problem.statistic
 
-    def build(sample: int, rows: int) -> Callable[[Array], Array]:
-        # The route hands whatever it is given to the plan, so it can be given the token itself.
-        route = statistic.route(problem.varying_one(sample, OneRowReweighted()))
+    def job(sample: int, careful: bool) -> Job:
+        rows = problem.data.sizes[sample]
 
-        def half_bend(row: Array) -> Array:
-            def moved(step: Array) -> Array:
-                return problem.layout.flatten(
-                    route((row, 1 + step - step / rows, 1 - step / rows)), dtype
-                )
+        def build() -> Callable[[Array], Array]:
+            # The route hands whatever it is given to the plan, so it can be given the token itself.
+            parts = problem.varying_one(sample, OneRowReweighted(0))
+            route = statistic.careful_route(parts) if careful else statistic.route(parts)
 
-            return second_derivative(moved, dtype) / 2
+            def half_bend(row: Array) -> Array:
+                def moved(step: Array) -> Array:
+                    value = route((row, 1 + step - step / rows, 1 - step / rows))
+                    return problem.layout.flatten(value, dtype)
 
-        return half_bend
+                # An unsure route's NaN has derivative zero, and must not be lost.
+                return second_derivative(moved, dtype) / 2 + 0 * moved(jnp.zeros((), dtype))
 
-    jobs = {
-        problem.engine.prepare(functools.partial(build, at, rows)): rows
-        for at, rows in enumerate(problem.data.sizes)
-    }
-    return lambda: sum(job.run(range(rows), snug=True).sum(axis=0) for job, rows in jobs.items())
+            return half_bend
+
+        return problem.engine.prepare(build)
+
+    # A trace cannot look at the sums of a derived form, and go back if they cancelled.
+    careful = problem.engine.traced and not statistic.has_weights
+    jobs = [job(at, careful) for at in range(len(problem.data.sizes))]
+
+    def bias(sample: int) -> Array:
+        rows = range(problem.data.sizes[sample])
+        total = jobs[sample].run(rows, snug=True).sum(axis=0)
+        if problem.engine.traced or not (np.isnan(total) & np.isfinite(problem.estimate)).any():
+            return total
+        return job(sample, careful=True).run(rows, snug=True).sum(axis=0)
+
+    return lambda: sum(map(bias, range(len(jobs))))

@@ -22,7 +22,7 @@ _TOO_COARSE = (
 _USE_X64 = ", or use float64: outside jit, or with jax_enable_x64 on."
 
 
-def warn_if_not_smooth(problem: Problem, values: Array, method: str) -> None:
+def warn_if_not_smooth(problem: Problem, values: Array, method: str, jumps: bool = False) -> None:
     """``values`` has one row for each row or cluster that was perturbed."""
     statistic = problem.statistic
     if problem.engine.traced:
@@ -34,11 +34,12 @@ def warn_if_not_smooth(problem: Problem, values: Array, method: str) -> None:
         )
     remedy = "Use the bootstrap, or the delete-d jackknife with sqrt(n) < d < n."
     flat = not problem.engine.traced and bool((values == values[:1]).all()) and _varies(problem)
-    if suspect:
+    if suspect or jumps:
+        name = "this one" if statistic.name == "statistic" else statistic.name
         found = "flat, and " if flat else ""
         warn(
             f"The {method} is {found}inconsistent for a statistic that is not smooth, such as "
-            f"{statistic.name}: its se does not improve with more data. {remedy}"
+            f"{name}: its se does not improve with more data. {remedy}"
         )
     elif flat:
         warn(
@@ -72,6 +73,8 @@ def _varies(problem: Problem) -> bool:
 
 def _looks_ordinal(problem: Problem, values: np.ndarray) -> bool:
     """Whether many distinct rows give few distinct values, and the statistic orders its data."""
+    if problem.outline and not problem.outline.orders_rows:
+        return False
     few = min(_FEW_VALUES * len(problem.data.samples), (len(values) + 1) // 2)
     counts = [len(np.unique(column)) for column in values[:: len(values) // 4096 + 1].T]
     fewest = min((count for count in counts if count > 1), default=1)

@@ -12,12 +12,13 @@ import numpy as np
 from jaxresample._analysis.fallback import is_of_the_machine
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.ties import rounding_error
-from jaxresample._arrays import Array, Sample, take
+from jaxresample._arrays import Array, Sample, is_traced, take
 from jaxresample._errors import warn
 from jaxresample._inputs.labels import Labels
 from jaxresample._statistics.host import OnHost
 
 _SHUFFLES = 3
+_FEWEST_ROW_NUMBERS = 5
 _MOST_ARRAYS_TO_TRY = 4
 
 
@@ -27,6 +28,8 @@ def depends_on_places(
     """Whether the statistic tells strata or clusters apart by the places of their rows."""
     uneven = clusters is not None and np.ptp(clusters.sizes) > 0
     if problem.statistic.has_weights or uneven or (strata.count == 1 and clusters is None):
+        return False
+    if problem.outline:
         return False
     kept = _rows_of(np.arange(1, len(strata.codes)), clusters)
     try:
@@ -55,17 +58,20 @@ def warn_if_rows_are_captured(
     Moving rows as the design does must then change the statistic.
     """
     rows = problem.data.sizes[sample]
-    if problem.engine.traced or not any(rows in shape for shape in _captured_shapes(problem)):
+    if problem.engine.traced or problem.outline:
+        return
+    picks = not in_order and captures_row_numbers(problem, rows)
+    if not (picks or any(rows in np.shape(each) for each in _captured(problem))):
         return
     if clusters is not None and np.ptp(clusters.sizes) > 0:
         strata, clusters = clusters, None
     strata = strata or Labels.single(rows if clusters is None else clusters.count)
     for order in _shuffles(strata, clusters):
         moved = _with_rows(problem, sample, order)
-        if _changes(problem, moved) and _lines_up(problem, moved, order, in_order):
+        if _changes(problem, moved) and (picks or _lines_up(problem, moved, order, in_order)):
             warn(
-                f"{problem.statistic.name} uses an array with one value for each of the {rows:,} "
-                "rows that is captured or in args, so it is not resampled with them. Pass it as "
+                f"{problem.statistic.name} uses an array that lines up with the {rows:,} "
+                "rows, but is captured or in args, so it is not resampled with them. Pass it as "
                 "data, as in jrs.bootstrap(lambda x, y: ..., x, y, paired=True, key=0)."
             )
             return
@@ -74,7 +80,7 @@ def warn_if_rows_are_captured(
 def _picks_places(problem: Problem, rows: int) -> bool:
     """A trace has no values to move, so look for anything that singles out some of the rows."""
     graph, _, _ = problem.engine.trace(problem.flat_statistic, problem.on_device.arguments)
-    return any(rows in shape for shape in problem.captured) or any(
+    return any(rows in each.shape for each in problem.captured) or any(
         equation.primitive.name in ("dynamic_slice", "gather", "reshape", "slice", "split")
         and rows in equation.invars[0].aval.shape
         and rows not in equation.outvars[0].aval.shape
@@ -139,13 +145,28 @@ def _lines_up(problem: Problem, moved: Sample, order: np.ndarray, in_order: bool
     return not all(_differs(problem, moving(chosen), problem.estimate) for chosen in choices)
 
 
-def _captured_shapes(problem: Problem) -> Sequence[tuple[int, ...]]:
+def captures_row_numbers(problem: Problem, rows: int) -> bool:
+    """Whether it holds the numbers of many rows, as JAX makes of a captured mask."""
+    numbers = [
+        np.asarray(each)
+        for each in _captured(problem)
+        if getattr(getattr(each, "dtype", None), "kind", "") in ("i", "u") and not is_traced(each)
+    ]
+    picks = [
+        x
+        for x in numbers
+        if 0 < x.size == len(np.unique(x)) < rows and 0 <= x.min() <= x.max() < rows
+    ]
+    return sum(each.size for each in picks) >= max(rows / 4, _FEWEST_ROW_NUMBERS)
+
+
+def _captured(problem: Problem) -> Sequence[Array]:
     statistic = problem.statistic
     if not isinstance(statistic, OnHost):
         return problem.captured
     found = [*problem.call.args, *_reachable(getattr(statistic.inner, "function", None), depth=2)]
-    shapes = [(len(x),) if isinstance(x, list) else getattr(x, "shape", ()) for x in found]
-    return [shape for shape in shapes if isinstance(shape, tuple)]
+    flat_lists = (np.array(x) for x in found if isinstance(x, list) and all(map(np.isscalar, x)))
+    return [*flat_lists, *(x for x in found if isinstance(getattr(x, "shape", None), tuple))]
 
 
 def _reachable(value: Any, depth: int) -> Iterator[Any]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.fallback import evaluate_anywhere, is_about_types
-from jaxresample._arrays import Array, Sample, float_type, is_traced, namespace, take
+from jaxresample._arrays import Array, Sample, Tree, float_type, is_traced, namespace, take
+from jaxresample._derive.forms import Outline
 from jaxresample._draws import bits
 from jaxresample._engine import Engine, Job, is_tracing
 from jaxresample._engine.memory import require_room
@@ -22,7 +23,8 @@ from jaxresample._inputs.data import Data
 from jaxresample._plans.base import Part, Plan
 from jaxresample._plans.deletion import LeaveOneOut, Unchanged
 from jaxresample._results.layout import Layout
-from jaxresample._statistics.base import HOW_TO_WEIGHT, Route, Statistic
+from jaxresample._statistics.base import Route, Statistic, Unsure
+from jaxresample._statistics.derived import Derived
 from jaxresample._statistics.reading import on_host
 
 _MOST_COLUMNS_IN_TITLE = 6
@@ -71,6 +73,8 @@ class Problem:
         on_device = replace(data, arguments=engine.put(data.arguments))
         unbound = call.read_statistic()
         statistic = unbound.bind(_traceable(call.args, engine), data.paired)
+        if isinstance(statistic, Derived):
+            statistic = replace(statistic, traced=engine.traced)
         statistic.check(data.arguments)
 
         def hosted() -> Statistic:
@@ -118,10 +122,23 @@ class Problem:
             self.engine.trace(self.flat_statistic, arguments)
 
     @functools.cached_property
-    def captured(self) -> list[tuple[int, ...]]:
-        """The shapes of the arrays that a traced statistic captures, or has as args."""
+    def outline(self) -> Outline | None:
+        """Of a plain function that is known to treat all its rows alike."""
+        if not isinstance(self.statistic, Derived):
+            return None
+        with self.engine.precision():
+            return self.statistic.outline(self.on_device.arguments)
+
+    @functools.cached_property
+    def has_linear_jackknife(self) -> bool:
+        with self.engine.precision():
+            return self.statistic.has_linear_jackknife(self.on_device.arguments)
+
+    @functools.cached_property
+    def captured(self) -> list[Array]:
+        """The arrays that a traced statistic captures, or has as args."""
         graph, constants, _ = self.engine.trace(self.statistic.evaluate, self.on_device.arguments)
-        return [np.shape(each) for each in (*constants, *graph.inner_constants())]
+        return [*constants, *graph.inner_constants()]
 
     def in_float64(self) -> "Problem":
         """The same problem at the precision that small differences need, if the host allows."""
@@ -161,9 +178,15 @@ class Problem:
                 route = (statistic.careful_route if careful else statistic.route)(parts(traced))
                 if finish:
                     return route
-                return lambda at: flat(
-                    route(at if numbers is None else take(numbers, at)), dtype, centre
-                )
+
+                def replicate(at: Array) -> Tree:
+                    vector = flat(
+                        route(at if numbers is None else take(numbers, at)), dtype, centre
+                    )
+                    # A job's shapes are cached with it, so they tell which kind of route it has.
+                    return (vector,) if isinstance(route, Unsure) else vector
+
+                return replicate
 
             return self.engine.prepare(
                 build,
@@ -176,10 +199,14 @@ class Problem:
                 hint=hint,
             )
 
-        if not self.statistic.may_cancel:
-            return prepared(careful=False)
-        watched = namespace(self.estimate).isfinite(self.estimate)
-        return Rechecked(prepared(careful=False), functools.partial(prepared, True), watched)
+        job = prepared(careful=False)
+        if finish or not isinstance(job.shapes, tuple):
+            return job
+        # A built-in that is NaN on the sample means it. A plain function has rows to ask.
+        watched = namespace(self.estimate).isfinite(self.estimate) | (identity is None)
+        return Rechecked(
+            replace(job, shapes=job.shapes[0]), functools.partial(prepared, True), watched
+        )
 
     def varying_one(self, varied: int, plan: Plan, **options: Any) -> list[Part]:
         """Parts that apply ``plan`` to one sample, and leave the others as they are."""
@@ -196,7 +223,7 @@ class Problem:
             job = self.job(lambda p: p.varying_one(sample, plan, **token), design, hint=hint)
         except (TypeError, ValueError) as error:
             if not self.statistic.finish and any(
-                self.data.sizes[sample] in s for s in self.captured
+                self.data.sizes[sample] in x.shape for x in self.captured
             ):
                 error.add_note(
                     "jaxresample: an array with one value a row is captured or in args, so it "
@@ -209,11 +236,10 @@ class Problem:
         require_room(count, self.layout.size, remedy)
 
     def require_weights(self, method: str, derivatives: bool) -> None:
-        if not self.statistic.has_weights:
-            raise TypeError(
-                f"{method} gives rows weights, and {self.statistic.name} is a plain function. "
-                + HOW_TO_WEIGHT
-            )
+        statistic, arguments = self.statistic, self.on_device.arguments
+        if not (statistic.has_weights or self.outline):
+            with self.engine.precision():
+                raise statistic.lacks_weights(statistic.best_form(arguments)[1])
         if derivatives and self.statistic.finish:
             raise TypeError(
                 f"{method} differentiates the statistic, so it must be written with jax.numpy. "

@@ -9,8 +9,9 @@ import numpy as np
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.positions import warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem
-from jaxresample._analysis.ties import tie_tolerance
+from jaxresample._analysis.ties import near_ties, tie_tolerance
 from jaxresample._arrays import Array, Sample, is_traced
+from jaxresample._engine.recheck import Rechecked
 from jaxresample._errors import warn
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.labels import Labels
@@ -36,8 +37,14 @@ def run_test(
     for sample, strata in enumerate(() if problem.statistic.identity else moved_within):
         warn_if_rows_are_captured(problem, sample, strata)
     hint = "If a rare class goes missing from a group, use strata, or return NaN there."
-    replicates = problem.job(null, design, hint=hint).run(range(count))
+    job = problem.job(null, design, hint=hint)
+    # Sums can lose more digits than a tie allows for. A trace cannot go back to settle those.
+    if isinstance(job, Rechecked) and problem.engine.traced:
+        job = job.careful(None)
+    replicates = job.run(range(count))
     tolerance = tie_tolerance(problem, replicates, float(np.finfo(data.dtype).eps))
+    if isinstance(job, Rechecked):
+        job.mended(range(count), replicates, near_ties(problem, replicates, tolerance))
     result = SignificanceResult(
         problem.layout, problem.estimate, replicates, tolerance, alternative, exact, method
     )

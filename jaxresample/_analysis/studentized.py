@@ -1,5 +1,6 @@
 """The bootstrap-t: each replicate's deviation over its own standard error."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -12,14 +13,23 @@ from jax import lax
 
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.ties import rounding_error
-from jaxresample._arrays import Array, Sample, divide, float_type, is_traced, namespace, row_count
+from jaxresample._arrays import (
+    Array,
+    Sample,
+    any_in_batch,
+    divide,
+    float_type,
+    is_traced,
+    namespace,
+    row_count,
+)
 from jaxresample._errors import warn
 from jaxresample._plans.base import Part
 from jaxresample._plans.deletion import LeaveOneOut
 from jaxresample._results.intervals import total_error
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments
-from jaxresample._statistics.base import Statistic, Weigher
+from jaxresample._statistics.base import Route, Statistic, Unsure, Weigher
 from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.reading import as_statistic
 from jaxresample._statistics.user import require_function
@@ -38,7 +48,8 @@ class _WithError(Statistic):
     error_takes_args: bool
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "has_weights", self.value.has_weights and self.error.has_weights)
+        written = self.value.has_weights and self.error.has_weights
+        object.__setattr__(self, "form", "weights" if written else "rows")
 
     def evaluate(self, data: Sample) -> Array:
         return self._stacked(self.value.evaluate(data), self.error.evaluate(data), data)
@@ -69,7 +80,7 @@ class _JackknifeError(Statistic):
     problem: Problem
 
     name = "the jackknife's se"
-    has_weights = False
+    form = "rows"
 
     def evaluate(self, data: Sample) -> Any:
         problem = replace(self.problem, on_device=replace(self.problem.data, arguments=data))
@@ -79,13 +90,21 @@ class _JackknifeError(Statistic):
     @staticmethod
     def _of_sample(problem: Problem, sample: int) -> Array:
         rows, statistic = row_count(problem.on_device.samples[sample]), problem.statistic
-        route = statistic.route(problem.varying_one(sample, LeaveOneOut(rows)))
+        parts = problem.varying_one(sample, LeaveOneOut(rows))
+
+        def leave_each_out(route: Route, at_once: int) -> Array:
+            return lax.map(
+                lambda row: problem.layout.flatten(route(row), problem.on_device.dtype),
+                lax.iota(np.int32, rows),
+                batch_size=min(rows, at_once),
+            )
+
+        route = statistic.route(parts)
         linear = statistic.has_linear_jackknife(problem.on_device.arguments)
-        values = lax.map(
-            lambda row: problem.layout.flatten(route(row), problem.on_device.dtype),
-            lax.iota(np.int32, rows),
-            batch_size=rows if linear else min(rows, _INNER_ELEMENTS // rows + 1),
-        )
+        values = leave_each_out(route, rows if linear else _INNER_ELEMENTS // rows + 1)
+        if isinstance(route, Unsure):
+            again = functools.partial(leave_each_out, statistic.careful_route(parts), 1)
+            values = lax.cond(any_in_batch(jnp.isnan(values).any()), again, lambda: values)
         spread = Moments.of(values - jnp.nan_to_num(values[:1])).spread(0)
         return math.sqrt(rows - 1) * spread
 

@@ -40,16 +40,25 @@ def tie_tolerance(problem: Problem, replicates: Array, resolution: float) -> Arr
     tolerance = xp.nan_to_num(
         rounding_error(problem, resolution) + problem.epsilon * floor, posinf=0
     )
+    # Where the replicates stand clear of the noise, too wide a tolerance does more harm than good.
+    tolerance = xp.where(2 * typical > tolerance, xp.minimum(tolerance, typical / 16), tolerance)
     return tolerance if xp is np else lax.stop_gradient(tolerance)
+
+
+@np.errstate(invalid="ignore")
+def near_ties(problem: Problem, replicates: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Which replicates miss a tie, with the estimate or its opposite, by what sums could lose."""
+    gaps = np.abs(np.abs(replicates) - np.abs(problem.estimate))
+    return ((gaps > tolerance) & (gaps <= problem.epsilon**-0.38 * tolerance / 16)).any(axis=1)
 
 
 def rounding_error(problem: Problem, resolution: float = 0) -> Array:
     """A generous measure of the estimate's rounding error."""
     resolution = max(resolution, float(np.finfo(problem.on_device.dtype).eps))
     moves = None if problem.statistic.finish else _by_derivatives(problem, resolution)
-    if moves is None:
-        moves = _by_differences(problem, resolution)
-    return (2 + sum(problem.data.sizes) ** 0.25) * moves
+    if moves is not None:
+        return 2 * moves
+    return (2 + sum(problem.data.sizes) ** 0.25) * _by_differences(problem, resolution)
 
 
 def _by_derivatives(problem: Problem, resolution: float) -> Array | None:

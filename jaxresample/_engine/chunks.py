@@ -32,7 +32,7 @@ _WORK_FOR_A_THREAD = 2**22  # About a millisecond, which is what starting one co
 _LONG_RUN = 2**21
 _CPU_LARGEST_IF_LONG = 2**17
 # A chunk cannot be interrupted. This much work takes a CPU well under a second.
-_CPU_LONGEST = 2**30
+_CPU_LONGEST = 2**27
 _ACCELERATOR_LARGEST = 2**20
 # The share of an accelerator's memory for one array; a statistic keeps several alive.
 _ACCELERATOR_SHARE = 1 / 32
@@ -71,6 +71,10 @@ def cost_of(graph: Graph) -> Cost:
     names = Graph((), equations, ()).primitive_names()
     long_slices, open_ended = bool(names & _NEED_LONG_SLICES), bool(names & _OPEN_ENDED)
     return Cost(max(cost.width, result), cost.work, long_slices, result, open_ended)
+
+
+def work_of(graph: Graph) -> int:
+    return _cost(graph.equations).work
 
 
 def slice_size(cost: Cost) -> int:

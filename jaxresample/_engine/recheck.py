@@ -36,7 +36,11 @@ class Rechecked:
         values = self.fast.run(numbers, snug)
         if not np.isnan(values.min()):
             return values
-        doubted = np.flatnonzero((np.isnan(values) & self.watched[None]).any(axis=1))
+        return self.mended(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))
+
+    def mended(self, numbers: range, values: np.ndarray, unsure: np.ndarray) -> np.ndarray:
+        """Overwrite the ``unsure`` rows of a run with the slower route's."""
+        doubted = np.flatnonzero(unsure)
         for start in range(0, len(doubted), _NUMBERS_AT_ONCE):
             rows = doubted[start : start + _NUMBERS_AT_ONCE]
             wanted = np.resize(numbers.start + rows, _NUMBERS_AT_ONCE).astype(np.int32)

@@ -75,6 +75,11 @@ def fingerprint(graph: Graph, with_derivatives: bool) -> Fingerprint:
     return Fingerprint((*parts, tuple(map(operand, graph.outputs))))
 
 
+def describe(value: Any) -> Hashable:
+    """Equal for parameters or constants that are equal."""
+    return _parameter(value, with_derivatives=False)
+
+
 def _type(atom: Any) -> Hashable:
     return tuple(getattr(atom.aval, name, None) for name in ("shape", "dtype", "weak_type"))
 
@@ -97,7 +102,7 @@ def _parameter(value: Any, with_derivatives: bool) -> Hashable:
             constants = tuple(map(_contents, getattr(value, "consts", ())))
             known[value] = Fingerprint((fingerprint(Graph.of(value), with_derivatives), constants))
         return known[value]
-    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+    if isinstance(value, float | jax.Array) or hasattr(type(value), "__array__"):
         return _contents(value)
     try:
         hash(value)

@@ -1,14 +1,18 @@
 """Finds the user's code behind an equation."""
 
+import contextlib
 import dis
 import functools
+import linecache
 import os
 from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend import source_info_util
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Origin(NamedTuple):
@@ -27,6 +31,22 @@ class Origin(NamedTuple):
             if code.co_name.startswith("trace_to_jaxpr"):
                 break
         return None
+
+    @classmethod
+    def kept(cls, equation: Any) -> contextlib.AbstractContextManager:
+        """Gives equations that are traced inside it this one's origin, or else their caller's."""
+        if cls.of(equation) is None:
+            return contextlib.nullcontext()
+        return source_info_util.user_context(equation.source_info.traceback)
+
+    def __str__(self) -> str:
+        file, line = self.code.co_filename, self._position()[0] or self.code.co_firstlineno
+        text = linecache.getline(file, line).strip()
+        return f"{os.path.basename(file)}:{line}" + (f" ({text})" if text else "")
+
+    @property
+    def is_the_users(self) -> bool:
+        return not self.code.co_filename.startswith(_PACKAGE)
 
     @functools.lru_cache(maxsize=1024)  # noqa: B019
     def words(self) -> frozenset[str]:

@@ -1,4 +1,4 @@
-"""Replacements for primitives in the user's graph that keep every value as it was."""
+"""Replacements for primitives in the user's graph that keep every value, up to rounding."""
 
 import functools
 from typing import Any
@@ -38,6 +38,17 @@ def _flat_where_singular(equation: Any, *operands: Array) -> Array:
 
     return guarded(*operands)
 
+
+def _zero_if_rounding(equation: Any, left: Array, right: Array) -> Array:
+    """A difference of means that is only their rounding, as in the variance of a constant."""
+    difference = bind(equation, left, right)
+    if difference.dtype.kind != "f":
+        return difference
+    noise = jnp.abs(difference) < 4 * jnp.finfo(difference.dtype).eps * jnp.abs(left)
+    return jnp.where(noise, difference - jax.lax.stop_gradient(difference), difference)
+
+
+EXACT_CANCELLATION: Rewrites = {"sub": _zero_if_rounding}
 
 FASTER_ON_CPU: Rewrites = {"sort": sort_in_numpy}
 

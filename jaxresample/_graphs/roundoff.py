@@ -38,7 +38,8 @@ def first_order_error(
             result = bind(equation, *operands)
             if not jnp.issubdtype(result.dtype, jnp.floating):
                 return result
-            unit = float(jnp.finfo(result.dtype).eps)
+            terms = max(equation.invars[0].aval.size // max(result.size, 1), 1)
+            unit = float(jnp.finfo(result.dtype).eps) * (1 + terms**0.25) / 2
             error = unit * _sign(trial, next(steps), result.dtype) * lax.stop_gradient(result)
             return result + amount.astype(result.dtype) * jnp.nan_to_num(error, posinf=0, neginf=0)
 

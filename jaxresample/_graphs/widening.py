@@ -43,7 +43,12 @@ def is_needed(graph: Graph, named: bool = False) -> bool:
 
 def replay(graph: Graph, values: Sequence[Array], named: bool = False) -> list[Array]:
     """Outputs typed float32 come back as float64 if they were widened."""
-    return graph.interpret(values, functools.partial(_apply, named))
+
+    def apply(equation: Any, operands: list[Array]) -> Sequence[Array]:
+        with Origin.kept(equation):
+            return _apply(named, equation, operands)
+
+    return graph.interpret(values, apply)
 
 
 def _apply(named: bool, equation: Any, operands: list[Array]) -> Sequence[Array]:

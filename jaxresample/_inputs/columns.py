@@ -21,6 +21,8 @@ def read_array(value: Any, name: str) -> tuple[Array, tuple[str, ...]]:
     """Return a private float copy of ``value``, and its column names if it has any."""
     if isinstance(value, jax.Array | list | tuple) and is_traced(value):
         array = jnp.asarray(value)
+        if any(jax.typeof(array).sharding.spec):  # Every resample may draw every row.
+            array = jax.sharding.reshard(array, jax.P())
         _refuse_unless_real(array.dtype, name)
         return array if array.dtype in (np.float32, np.float64) else array.astype(float), ()
     # Frames are recognised by what they can do, so that pandas and polars stay optional.

@@ -8,7 +8,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxresample._analysis.call import Call
-from jaxresample._analysis.derivatives import curvature, influence_of, of_weights, second_derivative
+from jaxresample._analysis.derivatives import (
+    curvature,
+    influence_of,
+    misses_jumps,
+    of_weights,
+    second_derivative,
+)
 from jaxresample._analysis.diagnostics import warn_if_not_smooth
 from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
@@ -43,7 +49,7 @@ def abc_interval(
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     problem = weighted_problem(call, "abc_interval", derivatives=True)
     influence = influence_of(problem)
-    warn_if_not_smooth(problem, influence, "ABC interval")
+    warn_if_not_smooth(problem, influence, "ABC interval", misses_jumps(problem, influence))
     sizes = problem.data.sizes
     shares = influence / np.repeat(sizes, sizes)[:, None].astype(influence.dtype)
     shares, bias = problem.engine.put((shares.T, curvature(problem)()))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxresample._analysis.call import Call
-from jaxresample._analysis.derivatives import curvature, influence_of
+from jaxresample._analysis.derivatives import curvature, influence_of, misses_jumps
 from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
 from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
@@ -44,7 +44,7 @@ def infinitesimal_jackknife(
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     problem = weighted_problem(call, "infinitesimal_jackknife", derivatives=True)
     influence, bias = influence_of(problem), curvature(problem)
-    _check(problem, influence, "infinitesimal jackknife")
+    _check(problem, influence, "infinitesimal jackknife", derivatives=True)
     return InfinitesimalResult(
         problem.layout, problem.estimate, influence, problem.data.sizes, Deferred(bias)
     )
@@ -70,7 +70,9 @@ def positive_jackknife(
     sizes = problem.data.sizes
     problem.require_room(sum(sizes), "Return fewer values from the statistic.")
     runs = [
-        problem.vary_one_sample(at, OneRowReweighted(), size, token=lambda row: (row, 2, 1))
+        problem.vary_one_sample(
+            at, OneRowReweighted(1, whole=True), size, token=lambda row: (row, 2, 1)
+        )
         for at, size in enumerate(sizes)
     ]
     xp = namespace(runs)
@@ -139,6 +141,6 @@ def weighted_problem(call: Call, method: str, derivatives: bool) -> Problem:
     return problem
 
 
-def _check(problem: Problem, influence: Array, method: str) -> None:
+def _check(problem: Problem, influence: Array, method: str, derivatives: bool = False) -> None:
     problem.report_unusable(influence, f"The {method}'s influence values")
-    warn_if_not_smooth(problem, influence, method)
+    warn_if_not_smooth(problem, influence, method, derivatives and misses_jumps(problem, influence))

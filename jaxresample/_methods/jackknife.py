@@ -8,6 +8,7 @@ import numpy as np
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
 from jaxresample._analysis.entry import entry_point
+from jaxresample._analysis.positions import captures_row_numbers, warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem, keys_for
 from jaxresample._arrays import Tree, namespace
 from jaxresample._inputs.arguments import replicate_count, whole_number
@@ -73,6 +74,11 @@ def jackknife(
 
     problem = Problem.create(call, checked, widen=True)
     problem.require_room(sum(counts), "Return fewer values from the statistic.")
+    for at, rows in enumerate(checked.sizes):
+        if not (problem.statistic.has_weights or problem.outline) and captures_row_numbers(
+            problem, rows
+        ):
+            warn_if_rows_are_captured(problem, at)
     runs = [
         problem.vary_one_sample(at, by_cluster(plan, labels), count, **token)
         for at, (plan, count, token) in enumerate(deletions)

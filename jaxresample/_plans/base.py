@@ -28,6 +28,9 @@ _MOST_COLUMNS_TO_FUSE = 5  # Enough for a correlation. Each one adds to the time
 class Plan:
     """One way to resample one sample. Shortcuts are optional, and never change the distribution."""
 
+    sums_ahead = False
+    """Whether `totals` adds up the rows once, and not for each replicate."""
+
     @property
     def gives_data(self) -> bool:
         """Whether `resample` works, which needs every resample to have one shape."""
@@ -40,6 +43,10 @@ class Plan:
     @property
     def whole_weights(self) -> bool:
         return True
+
+    def total(self, rows: int) -> int | None:
+        """What every replicate's weights add up to, if that is fixed and known."""
+        return None
 
     def resample(self, sample: Tree, token: Any) -> Tree:
         raise NotImplementedError
@@ -84,6 +91,10 @@ class TrustedRows(RowPlan):
     """Rows from a function that is known to stay in range."""
 
     draw: Callable[[Any], Array]
+    size: int
+
+    def total(self, rows: int) -> int:
+        return self.size
 
     def rows(self, token: Any) -> Array:
         return self.draw(token)

@@ -21,7 +21,7 @@ def fixed_blocks(rows: int, length: Array, wrap: bool) -> Plan:
     length = jnp.asarray(length).astype(np.int32)
     block, offset = jnp.divmod(lax.iota(np.int32, rows), length)
     starts = np.int32(rows) if wrap else rows - length + 1
-    return TrustedRows(lambda key: _wrapped(_block_starts(key, block, starts) + offset, rows))
+    return TrustedRows(lambda key: _wrapped(_block_starts(key, block, starts) + offset, rows), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,9 @@ class StationaryBlocks(RowPlan):
 
     population: int
     length: Array
+
+    def total(self, rows: int) -> int:
+        return rows
 
     def rows(self, token: Any) -> Array:
         return _stationary_rows(token, jnp.asarray(self.length), self.population)

@@ -17,9 +17,15 @@ class Clustered(Plan):
     of_clusters: Plan
     clusters: Labels
 
+    sums_ahead = True
+
     @property
     def gives_data(self) -> bool:
         return bool(self.clusters.sizes.min() == self.clusters.sizes.max())
+
+    def total(self, rows: int) -> int | None:
+        drawn = self.of_clusters.total(self.clusters.count)
+        return drawn * int(self.clusters.sizes[0]) if drawn and self.gives_data else None
 
     def resample(self, sample: Tree, token: Any) -> Tree:
         """Each drawn cluster fills one cluster's own places. With fewer, rows keep their order."""

@@ -17,6 +17,11 @@ from jaxresample._plans.base import Plan, Ranks, RowPlan, Totals
 class Unchanged(Plan):
     """The sample itself, while another one is being resampled."""
 
+    sums_ahead = True
+
+    def total(self, rows: int) -> int:
+        return rows
+
     def resample(self, sample: Tree, token: Any) -> Tree:
         return sample
 
@@ -32,8 +37,18 @@ class Unchanged(Plan):
         return len(values), lambda _: picked
 
 
+@dataclass(frozen=True)
 class OneRowReweighted(Plan):
     """The token is a row, its weight, and the weight of every other row."""
+
+    added: int | None = None
+    """How far the weights' total exceeds the rows, if that is fixed."""
+    whole: bool = False
+
+    sums_ahead = True
+
+    def total(self, rows: int) -> int | None:
+        return None if self.added is None else rows + self.added
 
     @property
     def gives_data(self) -> bool:
@@ -41,7 +56,7 @@ class OneRowReweighted(Plan):
 
     @property
     def whole_weights(self) -> bool:
-        return False
+        return self.whole
 
     def weights(self, rows: int, dtype: Any, token: Any) -> Array:
         row, own, others = token
@@ -67,6 +82,11 @@ class LeaveOneOut(RowPlan):
     """The token is the row to leave out."""
 
     population: int
+
+    sums_ahead = True
+
+    def total(self, rows: int) -> int:
+        return rows - 1
 
     def rows(self, token: Any) -> Array:
         positions = lax.iota(np.int32, self.population - 1)
@@ -100,6 +120,9 @@ class LeaveWindowOut(RowPlan):
 
     order: Array
     size: int
+
+    def total(self, rows: int) -> int:
+        return len(self.order) - self.size
 
     def rows(self, token: Any) -> Array:
         positions = lax.iota(np.int32, len(self.order) - self.size)

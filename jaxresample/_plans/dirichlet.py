@@ -23,6 +23,9 @@ def dirichlet(rows: int, dtype: Any) -> Weights:
 class _Rescaled(Weights):
     unscaled: Weights = field(kw_only=True)
 
+    def total(self, rows: int) -> int:
+        return rows
+
     def totals(self, table: Array, placement: Placement) -> Totals:
         """Scale the sums, not the weights, which would take a second pass over them."""
         of_gaps = self.unscaled.totals(table, placement)

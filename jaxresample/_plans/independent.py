@@ -25,6 +25,9 @@ class WithReplacement(RowPlan):
     population: int
     size: int
 
+    def total(self, rows: int) -> int:
+        return self.size
+
     def rows(self, token: Any) -> Array:
         return indices(token, self.population, self.size)
 
@@ -62,4 +65,6 @@ def within_strata(strata: Labels) -> Plan:
         return WithReplacement(len(strata.codes), len(strata.codes))
     starts, sizes = strata.starts[strata.codes], strata.sizes[strata.codes]
     largest = int(sizes.max())
-    return TrustedRows(lambda key: take(strata.order, indices_below(key, sizes, largest) + starts))
+    return TrustedRows(
+        lambda key: take(strata.order, indices_below(key, sizes, largest) + starts), len(starts)
+    )

@@ -95,6 +95,9 @@ class Group(RowPlan):
     alone: bool = False
     """Whether the other groups go unused."""
 
+    def total(self, rows: int) -> int:
+        return self.deal.group_sizes[self.number]
+
     def rows(self, token: Any) -> Array:
         start = sum(self.deal.group_sizes[: self.number])
         rows = self.deal.rows(token)[start : start + self.deal.group_sizes[self.number]]
@@ -122,7 +125,7 @@ def subsets(population: int, size: int, exact: bool) -> Plan:
 def multisets(population: int) -> Plan:
     """Every distinct resample, by rank: the stars among stars and bars."""
     stars = Group(Deal(np.array([[population, population - 1]]), exact=True), 0)
-    return TrustedRows(lambda rank: stars.rows(rank) - lax.iota(np.int32, population))
+    return TrustedRows(lambda rank: stars.rows(rank) - lax.iota(np.int32, population), population)
 
 
 @functools.partial(jax.jit, static_argnames=("group_sizes", "exact"))

@@ -1,6 +1,7 @@
 """The interface between a statistic and the methods."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
@@ -21,10 +22,19 @@ Route: TypeAlias = Callable[[Array], Tree]
 Weigher: TypeAlias = Callable[[Sequence[Array]], Tree]
 """Maps one array of weights for each sample to the statistic's value."""
 
-HOW_TO_WEIGHT = """Write it with weights, or as a function of means:
-    jrs.weighted(lambda x, weights: jnp.log(jnp.average(x, weights=weights)))
-    jrs.from_means(lambda x: x, jnp.log)
-Every statistic in jrs.stats has a weighted form."""
+
+class LacksWeights(TypeError):
+    """A method needs a form that the statistic does not have."""
+
+
+@dataclass(frozen=True)
+class Unsure:
+    """A route that gives NaN where its sums lose their digits, for `careful_route` to decide."""
+
+    route: Route
+
+    def __call__(self, number: Array) -> Tree:
+        return self.route(number)
 
 
 class Statistic:
@@ -39,15 +49,18 @@ class Statistic:
     """The pairing to assume if the caller states none."""
     smooth: bool | None = None
     """Whether the jackknife suits it, if known."""
-    has_weights: bool = True
-    may_cancel: bool = False
-    """Whether `route` gives NaN where its sums lose their digits, for `careful_route` to decide."""
+    form: str = "weights"
+    """The best one that it is written in: "sums", "weights", "rows" or "host"."""
     takes_counts: bool = True
     """Whether weights are counts to it, so that shares must be rescaled."""
     grid: tuple[float, ...] | None = None
     """Where its values lie along an axis, if it is a curve."""
     finish: Callable[[Tree], Tree] | None = None
     """Python that the host applies to whatever `route` returns."""
+
+    @property
+    def has_weights(self) -> bool:
+        return self.form in ("sums", "weights")
 
     @property
     def identity(self) -> Hashable:
@@ -61,19 +74,28 @@ class Statistic:
 
     def weigher(self, data: Sample) -> Weigher:
         """Do the work that no weights affect, and return the rest."""
-        raise NotImplementedError
+        raise self.lacks_weights(self.best_form(data)[1])
+
+    def weigher_at_full_size(self, data: Sample) -> Weigher:
+        """The same, for weights that add up to each sample's rows."""
+        return self.weigher(data)
+
+    def best_form(self, data: Sample) -> tuple[str, str | None]:
+        """The form that `explain` reports, and what bars a better one."""
+        return self.form, None if self.form == "sums" else "it is written with weights"
+
+    def lacks_weights(self, reason: str | None) -> TypeError:
+        return LacksWeights(
+            f"This needs weights for the rows, and {self.name} cannot take them: {reason}. "
+            "Rewrite that step, or take the weights yourself with jrs.weighted(lambda x, weights: "
+            "...). For whole weights, as of unequal clusters or Poisson, jrs.on_host also works."
+        )
 
     def route(self, parts: Sequence[Part]) -> Route:
         """The fastest way from a replicate number to the value."""
-        if self.takes_weights_from(parts):
+        if self.takes_weights_from(parts) or not all(part.plan.gives_data for part in parts):
             weigh = self.weigher(arguments_of(parts))
             return lambda number: weigh([part.weights(number) for part in parts])
-        if not all(part.plan.gives_data for part in parts):
-            raise TypeError(
-                f"These resamples differ in size or give rows weights, and {self.name} is a plain "
-                f"function. {HOW_TO_WEIGHT} For unequal clusters, jrs.on_host({self.name}) also "
-                "works, more slowly."
-            )
         return lambda number: self.evaluate(resampled(parts, number))
 
     def careful_route(self, parts: Sequence[Part]) -> Route:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxresample._arrays import Array, Sample, Tree, is_traced, take
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import (
-    HOW_TO_WEIGHT,
     Route,
     Statistic,
     Weigher,
@@ -25,10 +24,13 @@ _INHERITED = (
     "paired",
     "usually_paired",
     "smooth",
-    "has_weights",
+    "form",
     "takes_counts",
     "grid",
 )
+
+
+_REASON = "it runs on the host"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,10 +53,7 @@ class OnHost(Statistic):
         if not weighs and all(part.plan.gives_data for part in parts):
             return lambda number: (resampled(parts, number), None)
         if not weighs and not all(p.plan.gives_weights and p.plan.whole_weights for p in parts):
-            raise TypeError(
-                f"These resamples give rows fractional weights, and {self.name} is a plain "
-                f"function. {HOW_TO_WEIGHT}"
-            )
+            raise self.lacks_weights(f"{_REASON}, and these weights are fractions")
         data = arguments_of(parts)
         return lambda number: (data, [part.weights(number) for part in parts])
 
@@ -70,6 +69,9 @@ class OnHost(Statistic):
         return self.inner.evaluate(
             take(data, *rows) if len(rows) == 1 else tuple(map(take, data, rows))
         )
+
+    def best_form(self, data: Sample) -> tuple[str, str | None]:
+        return "host", _REASON
 
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)

@@ -4,14 +4,13 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Sample, Tree, matmul, take
+from jaxresample._arrays import Array, Sample, Tree, as_pivot, matmul, take, typical_row
 from jaxresample._plans.base import Part
-from jaxresample._statistics.base import Route, Statistic, Weigher
+from jaxresample._statistics.base import Route, Statistic, Unsure, Weigher
 
 Centre: TypeAlias = Callable[[Array], Array]
 """Maps a (rows, columns) table to one row to subtract from it."""
@@ -19,18 +18,13 @@ Centre: TypeAlias = Callable[[Array], Array]
 Combine: TypeAlias = Callable[[Array, Array], Tree]
 """Maps a table's column means and the total weight to the statistic."""
 
-_PIVOT_ROWS = 15
-
 
 class OfMeans(Statistic):
     paired = True
+    form = "sums"
     smooth: bool | None = True
     takes_powers = True
     """Whether its features lose accuracy when centred far from the rows that are averaged."""
-
-    @property
-    def may_cancel(self) -> bool:  # type: ignore[override]
-        return self.takes_powers
 
     @property
     def identity(self) -> Hashable:
@@ -76,7 +70,7 @@ class OfMeans(Statistic):
             sums, count = totals(number)
             return combine(sums / count, count)
 
-        return from_totals
+        return Unsure(from_totals) if self.takes_powers else from_totals
 
     def _in_one_pass(self, part: Part) -> Route:
         """Centre new data on the sample's own pivots, so that a GPU need not store them."""
@@ -96,7 +90,7 @@ class OfMeans(Statistic):
         return route
 
     def _pivot(self, table: Array) -> Array:
-        pivot = _typical_row(table)
+        pivot = typical_row(table)
         if self.takes_powers:
             return pivot
         # A pivot would round away the digits of rows far smaller than itself, zeros above all.
@@ -109,26 +103,14 @@ class OfMeans(Statistic):
 def variance_from(mean_square: Array, mean: Array) -> Array:
     """The variance, or NaN if the rows lie so far from their pivot that their powers cancel."""
     variance = mean_square - mean**2
-    # Fourth powers lose the square of this ratio, and so keep over half their digits.
-    cancels = variance < jnp.finfo(variance.dtype).eps ** 0.2 * mean_square
+    # Fourth powers lose the square of this ratio, and so keep most of their digits.
+    cancels = variance < jnp.finfo(variance.dtype).eps ** 0.14 * mean_square
     return jnp.where(cancels, np.nan, variance)
 
 
 def centre_of(table: Array, weights: Array = None) -> Array:
     """The column means. Those of offsets from one row give a constant back exactly."""
     if weights is None:
-        return _constant(table[0] + (table - table[:1]).mean(axis=0))
+        return as_pivot(table[0] + (table - table[:1]).mean(axis=0))
     anchor = take(table, weights.argmax())
-    return _constant(anchor + matmul(weights, table - anchor[None]) / weights.sum())
-
-
-def _constant(pivot: Array) -> Array:
-    """A pivot cancels from the result, so it needs no derivative; but it must be finite."""
-    return lax.stop_gradient(jnp.where(jnp.isfinite(pivot), pivot, 0))
-
-
-@jax.jit
-def _typical_row(table: Array) -> Array:
-    """The medians of a few rows: unlike the means, no outlier can drag them from the rest."""
-    spaced = lax.stop_gradient(table[:: -(-len(table) // _PIVOT_ROWS)])
-    return _constant(lax.sort(spaced, dimension=0)[len(spaced) // 2])
+    return as_pivot(anchor + matmul(weights, table - anchor[None]) / weights.sum())

@@ -12,7 +12,7 @@ from jax import lax
 from jaxresample._arrays import Array, Sample, Tree, as_table, divide, matmul, root, row_count, take
 from jaxresample._inputs.order import table_as_written
 from jaxresample._plans.base import Part
-from jaxresample._statistics.base import Route, Statistic, Weigher
+from jaxresample._statistics.base import Route, Statistic, Unsure, Weigher
 from jaxresample._statistics.means import Centre, Combine, OfMeans, centre_of, variance_from
 
 # A table of every product grows with the square of the columns. Past this, weights are used.
@@ -47,7 +47,7 @@ class OfProducts(OfMeans):
         if self.has_linear_jackknife(part.sample) or not part.plan.gives_weights:
             return super()._route(part, expanded)
         columns = self.columns(part.sample, centre_of)
-        return lambda number: _weighed(*columns, part.weights(number))
+        return Unsure(lambda number: _weighed(*columns, part.weights(number)))
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         width = 1 + sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(data))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxresample._arrays import Tree
 from jaxresample._statistics.base import Statistic
+from jaxresample._statistics.derived import Derived
 from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.moments import mean, std, var
 from jaxresample._statistics.ranks import median
@@ -31,7 +32,31 @@ def as_statistic(statistic: Any, with_args: bool = False) -> Statistic:
         )
     if id(statistic) in _FAST_TWINS and not with_args:
         return _FAST_TWINS[id(statistic)]
-    return Plain(name_of(statistic), statistic)
+    return Derived(name_of(statistic), statistic)
+
+
+def verbatim(function: Callable[..., Tree]) -> Statistic:
+    """Run ``function`` compiled, on each resample's rows, and derive nothing from it.
+
+    >>> import jaxresample as jrs
+    >>> jrs.explain(jrs.verbatim(lambda x: x.mean()), jrs.datasets.mixture()).form
+    'rows'
+    """
+    require_function(function, "function")
+    if not isinstance(function, Statistic):
+        return Plain(name_of(function), function)
+    if function.finish:
+        return function
+
+    def on_rows(*values: Any) -> Tree:
+        count = function.arity or len(values)
+        return function.bind(values[count:], count == 1 or bool(function.paired)).evaluate(
+            values[:count]
+        )
+
+    inner = function.function if isinstance(function, Plain) else on_rows
+    pairing = {name: getattr(function, name) for name in ("arity", "paired", "usually_paired")}
+    return Plain(function.name, inner, **pairing)
 
 
 def on_host(function: Callable[..., Tree]) -> Statistic:

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxresample._arrays import Sample, Tree, root
+from jaxresample._arrays import Array, Sample, Tree, root
 from jaxresample._plans.base import Part
-from jaxresample._statistics.base import Route, Statistic, Weigher
+from jaxresample._statistics.base import Route, Statistic, Unsure, Weigher
 from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.means import OfMeans
 from jaxresample._statistics.moments import OfMoments, unbiased_variance
 from jaxresample._statistics.reading import as_statistic
+from jaxresample._statistics.user import Plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +28,7 @@ class Contrast(Statistic):
     usually_paired = False
 
     def __post_init__(self) -> None:
-        for attribute in ("smooth", "has_weights", "may_cancel", "takes_counts"):
+        for attribute in ("smooth", "form", "takes_counts"):
             object.__setattr__(self, attribute, getattr(self.each, attribute))
 
     @property
@@ -49,7 +50,11 @@ class Contrast(Statistic):
                 return super().route(parts)
             parts = [replace(part, sample=(argument,)) for argument in part.sample]
         first, second = self.each.separate_routes(parts)
-        return lambda number: self.contrast(first(number), second(number))
+
+        def route(number: Array) -> Tree:
+            return self.contrast(first(number), second(number))
+
+        return Unsure(route) if Unsure in (type(first), type(second)) else route
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         separable = not self.one_sample or isinstance(self.each, OfMeans)
@@ -88,7 +93,15 @@ def difference(statistic: Any) -> Statistic:
     each.require_arity(1)
     if isinstance(each, OnHost):
         return OnHost(difference(each.inner))
-    return Contrast(f"difference of {each.name}", each, _subtract)
+    name = f"difference of {each.name}"
+    if not isinstance(each, Plain):
+        return Contrast(name, each, _subtract)
+    function = each.function
+
+    def gap(first: Tree, second: Tree, *args: Any) -> Tree:
+        return _subtract(function(first, *args), function(second, *args))
+
+    return replace(each, name=name, function=gap, arity=2, paired=None, usually_paired=False)
 
 
 welch_t = Contrast(

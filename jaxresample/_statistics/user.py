@@ -21,6 +21,8 @@ from jaxresample._arrays import (
     row_count,
     take,
 )
+from jaxresample._graphs.nested import rewritten
+from jaxresample._graphs.rewrites import EXACT_CANCELLATION
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.order import as_given
 from jaxresample._plans.base import Part
@@ -36,18 +38,26 @@ def name_of(function: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plain(Statistic):
+    """A function that runs as it is written."""
+
     name: str
     function: Callable[..., Tree]
     args: tuple[Any, ...] = ()
+    one_sample: bool = True
+    arity: int | None = None
+    paired: bool | None = None
+    usually_paired: bool | None = None
 
-    has_weights = False
-    takes_counts = False
+    form = "rows"
 
     def evaluate(self, data: Sample) -> Tree:
         return self.function(*as_given(data), *self.args)
 
+    def best_form(self, data: Sample) -> tuple[str, str | None]:
+        return "rows", "it is wrapped in jrs.verbatim"
+
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
-        return replace(self, args=args)
+        return replace(self, args=args, one_sample=paired)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +124,8 @@ class FromMeans(OfMeans):
         features, xp = self._features(data), namespace(data)
         table = as_table(features)
         pivot = centre(table)
-        return table - pivot[None], lambda means, _: self.combine(
+        combine = self.combine if xp is np else rewritten(self.combine, EXACT_CANCELLATION)
+        return table - pivot[None], lambda means, _: combine(
             from_table(xp.asarray(pivot + means), features)
         )
 

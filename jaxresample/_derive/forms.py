@@ -1,0 +1,237 @@
+"""Reads a function on given samples, and builds each of its forms once."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import Array, Sample, Tree, float_type, is_traced, row_count
+from jaxresample._derive.signs import require_signs_to_cancel
+from jaxresample._derive.sizes import UNKNOWN, FixedSizes, Sizes, VaryingSizes
+from jaxresample._derive.steps import Body, Underivable
+from jaxresample._derive.sums import SumsRunner
+from jaxresample._derive.tags import Rows, Run, Tagger, has_rows, row_axes, unknown
+from jaxresample._derive.weights import WeightsRunner
+from jaxresample._engine.cache import cached
+from jaxresample._engine.chunks import work_of
+from jaxresample._graphs.fingerprint import fingerprint
+from jaxresample._graphs.graph import Graph, trace
+from jaxresample._graphs.progressions import with_progressions_inline
+from jaxresample._graphs.staging import Stages
+from jaxresample._graphs.widening import trace_widened
+
+_T = TypeVar("_T")
+Trace = tuple[Graph, list[Array], Tree]
+
+_EXTREMES = ("reduce_max", "reduce_min")
+_JUMPS = {"argmax", "argmin", "ceil", "floor", "round", "sign", "eq", "ge", "gt", "le", "lt", "ne"}
+
+
+class Outline(NamedTuple):
+    """What is known of a function that treats its rows alike, before any form is built."""
+
+    kinds: frozenset[str]
+    """Of its steps."""
+    has_pairs: bool
+    orders_rows: bool
+    """Whether it picks rows by their order, as a median or a maximum does."""
+    work: int
+    may_jump: bool
+    """Whether derivatives in the weights might miss some of its change."""
+
+
+class Form(NamedTuple):
+    stages: Stages
+    widths: tuple[int, ...] = ()
+    """For the sums form, the columns of each sample's table."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Each form is cached by what it computes, or raises `Underivable` with the reason."""
+
+    function: Callable[[Sample], Tree]
+    samples: Sequence[Sample]
+    traces: dict[Hashable, Trace]
+    """Those made so far in this call."""
+    traced: bool
+    totals: tuple[int, ...] | None = None
+    """What each sample's weights add up to, or None if that varies."""
+    whole: bool = True
+    pooled: bool = False
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return tuple(map(row_count, self.samples))
+
+    @property
+    def inputs(self) -> list[Array]:
+        """What the forms take: the captured arrays, and then the data."""
+        return [*self._own[1], *jax.tree.leaves(self.samples)]
+
+    def outline(self) -> Outline:
+        return self._cached(
+            ("outline", self._own_key),
+            lambda: _outline(self._read(self.rows), work_of(self._own[0])),
+        )
+
+    def weights(self) -> Form:
+        self.outline()
+        return self._cached(("weights", self._key), self._weights)
+
+    def sums(self) -> Form:
+        self.outline()
+        return self._cached(("sums", self._key), self._sums)
+
+    def _weights(self) -> Form:
+        body, sizes = self._with_sizes()
+
+        def weigh(inputs: list[Array], weights: list[Array]) -> tuple[None, Tree]:
+            totals = self._totals([each.sum() for each in weights])
+            runner = WeightsRunner(sizes, weights, totals, self.whole, self.traced)
+            return None, self._as_result(runner.run(body, inputs))
+
+        return Form(Stages.of(weigh, self._types, [self._float(size) for size in self.rows]))
+
+    def _sums(self) -> Form:
+        body, sizes = self._with_sizes()
+        widths: list[int] = []
+
+        def combine(inputs: list[Array], found: tuple[Any, list[Array]]) -> tuple[Tree, Tree]:
+            sums, totals = found[0], self._totals(found[1])
+            runner = SumsRunner(sizes, sums, totals, self.whole, self.traced, self.pooled)
+            value = self._as_result(runner.run_on(body, inputs))
+            widths[:] = [features.width for features in runner.features]
+            distinct = runner.features[:1] if self.pooled else runner.features
+            tables = [each.table() if each.width else None for each in distinct]
+            return tables, (value, functools.reduce(jnp.logical_or, runner.doubts, False))
+
+        counts = [self._float() for _ in self.rows]
+        jax.eval_shape(combine, self._types, (None, counts))
+        sums = [self._float(width) for width in widths]
+        return Form(Stages.of(combine, self._types, (sums, counts)), tuple(widths))
+
+    def _with_sizes(self) -> tuple[Body, Sizes]:
+        body = self._read(self.rows)
+        if self.totals is None:
+            return body, VaryingSizes(body, self.rows, self._read)
+        return body, Sizes() if self.totals == self.rows else FixedSizes(
+            body, self._read(self.totals)
+        )
+
+    def _totals(self, found: list[Array]) -> list[Array]:
+        return found if self.totals is None else [jnp.asarray(x, self._dtype) for x in self.totals]
+
+    def _as_result(self, values: list[Array]) -> Tree:
+        return jax.tree.unflatten(jax.tree.structure(self._own[2]), list(map(jnp.asarray, values)))
+
+    def _read(self, sizes: tuple[int, ...]) -> Body:
+        graph = self._trace(sizes)[0]
+        body = Body.of(graph)
+        tags = list(map(unknown, body.inputs))
+        samples = [at for at, sample in enumerate(self.samples) for _ in jax.tree.leaves(sample)]
+        for place, sample in enumerate(samples, len(tags) - len(samples)):
+            tags[place] = (Rows((Run(sample),)), *tags[place][1:])
+        if min(sizes) < 2:
+            raise Underivable("a sample has a single row")
+        Tagger(sizes).tag(body, tags)
+        if has_rows(*body.outputs):
+            last = next(value for value in body.outputs if has_rows(value)).source
+            raise Underivable(f"{'' if last else 'it '}returns a value for each row", last)
+        require_signs_to_cancel(body)
+        return body
+
+    def _trace(self, sizes: tuple[int, ...]) -> Trace:
+        types = tuple(
+            jax.tree.map(
+                lambda x, n=size: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype), argument
+            )
+            for sample, size in zip(self.samples, sizes, strict=True)
+            for argument in sample
+        )
+        key = tuple(jax.tree.leaves(types))
+        if key not in self.traces:
+            tracer = trace_widened if self._dtype == np.float64 else trace
+            try:
+                self.traces[key] = with_progressions_inline(*tracer(self.function, types), sizes)
+            except Exception as error:
+                cause = next(iter(str(error).splitlines()), type(error).__name__)
+                count = " and ".join(map(str, sizes))
+                raise Underivable(f"it fails on {count} rows ({cause})") from None
+        if sizes != self.rows and not _are_equal(self.traces[key][1], self._own[1]):
+            raise Underivable(f"an array that it makes {UNKNOWN}")
+        return self.traces[key]
+
+    @functools.cached_property
+    def _own(self) -> Trace:
+        return self._trace(self.rows)
+
+    @functools.cached_property
+    def _own_key(self) -> Hashable:
+        graph, _, shapes = self._own
+        counts = tuple(len(jax.tree.leaves(sample)) for sample in self.samples)
+        x64 = jax.config.read("jax_enable_x64")
+        return fingerprint(graph, self.traced), jax.tree.structure(shapes), counts, x64
+
+    @property
+    def _key(self) -> Hashable:
+        """``x.sum() / len(x)`` and ``x.sum() / 1000`` differ only at another size."""
+        other = self.totals or tuple(2 * size + 3 for size in self.rows)
+        twin = None if other == self.rows else fingerprint(self._trace(other)[0], False)
+        return self._own_key, twin, self.totals is None, self.whole, self.pooled, self.traced
+
+    @property
+    def _dtype(self) -> Any:
+        return float_type(self.samples)
+
+    @property
+    def _types(self) -> list[Any]:
+        return [each.aval for each in self._own[0].inputs]
+
+    def _float(self, *shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, self._dtype)
+
+    @staticmethod
+    def _cached(key: Hashable, build: Callable[[], _T]) -> _T:
+        def attempt() -> _T | str:
+            try:
+                return build()
+            except Underivable as reason:
+                return str(reason)
+            except Exception as error:  # JAX moves, and nothing here may fail a call.
+                if STRICT:
+                    raise
+                return f"its jaxpr could not be read ({type(error).__name__}: {error})"
+
+        found = cached(key, attempt)
+        if isinstance(found, str):
+            raise Underivable(found)
+        return found
+
+
+STRICT = False
+"""For tests: whether an unexpected error in a derivation is raised, and not taken for a reason."""
+
+
+def _outline(body: Body, work: int) -> Outline:
+    steps = list(body.walk())
+    return Outline(
+        frozenset(step.kind for step in steps),
+        any(len(row_axes(value)) > 1 for step in steps for value in step.outputs),
+        any(x.kind == "sort" or (x.kind == "reduce" and x.name in _EXTREMES) for x in steps),
+        work,
+        any(step.name in _JUMPS or step.kind in ("inside", "sorted") for step in steps),
+    )
+
+
+def _are_equal(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    def same(one: Array, other: Array) -> bool:
+        if one is other or is_traced(one, other) or one.dtype.kind not in "biufc":
+            return one is other
+        return np.array_equal(one, other, equal_nan=True)
+
+    return len(first) == len(second) and all(map(same, first, second))

@@ -1,0 +1,157 @@
+"""A plain function, with the forms that can be derived from it, and the choice among them."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._arrays import Array, Sample, Tree, float_type, row_count
+from jaxresample._derive.forms import Form, Outline, Reading
+from jaxresample._derive.steps import Underivable
+from jaxresample._plans.base import Part
+from jaxresample._statistics.base import Route, Unsure, Weigher
+from jaxresample._statistics.user import Plain
+
+FEWEST_ROWS = 24
+"""With fewer, rows are as fast as any form, and sums would often cancel."""
+
+# A table's columns are added about this many times faster by a matrix product than one by one.
+_COLUMNS_PER_STEP = 8
+_ALWAYS_NARROW = 48
+_LARGEST_TABLE = 2**26
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Derived(Plain):
+    traced: bool = True
+    """Whether it may be differentiated in its data, which bars a few shortcuts."""
+    _traces: dict = field(default_factory=dict, init=False)
+
+    def reading(
+        self, data: Sample, totals: tuple[int, ...] | None, whole: bool = True, pooled: bool = False
+    ) -> Reading:
+        samples = [data] if self.one_sample else [(argument,) for argument in data]
+        return Reading(self.evaluate, samples, self._traces, self.traced, totals, whole, pooled)
+
+    def outline(self, data: Sample) -> Outline | None:
+        """None unless it is known to treat all rows alike."""
+        with contextlib.suppress(Underivable):
+            return self.reading(data, None).outline()
+        return None
+
+    def best_form(self, data: Sample) -> tuple[str, str | None]:
+        rows, form = self.reading(data, None).rows, "rows"
+        try:
+            self.reading(data, rows).weights()
+            form = "weights"
+            # These bar only some methods, but matter more than speed does.
+            checks = [
+                self.reading(data, rows, whole=False).weights,
+                self.reading(data, None).weights,
+            ]
+            with contextlib.suppress(Underivable):
+                self.reading(data, rows).sums()
+                form = "sums"
+            for check in (*checks, self.reading(data, rows).sums):
+                check()
+        except Underivable as reason:
+            return form, str(reason)
+        return form, None
+
+    def weigher(self, data: Sample) -> Weigher:
+        return self._weigher(self.reading(data, None, whole=False))
+
+    def weigher_at_full_size(self, data: Sample) -> Weigher:
+        return self._weigher(self.reading(data, self.reading(data, None).rows, whole=False))
+
+    def route(self, parts: Sequence[Part]) -> Route:
+        reading = self._reading_of(parts)
+        if reading is not None:
+            with contextlib.suppress(Underivable):
+                if self._sums_pay(reading, form := reading.sums(), parts):
+                    return Unsure(_from_sums(reading, form, parts))
+        return self._without_sums(reading, parts)
+
+    def careful_route(self, parts: Sequence[Part]) -> Route:
+        return self._without_sums(self._reading_of(parts), parts)
+
+    def has_linear_jackknife(self, data: Sample) -> bool:
+        rows = self.reading(data, None).rows
+        with contextlib.suppress(Underivable):
+            reading = self.reading(data, (rows[0] - 1, *rows[1:]))
+            return _fits(reading, reading.sums())
+        return False
+
+    def _reading_of(self, parts: Sequence[Part]) -> Reading | None:
+        """None if the rows themselves are sure to be best."""
+        totals = [part.plan.total(row_count(part.sample)) for part in parts]
+        if all(part.plan.gives_data for part in parts):
+            few = max(row_count(part.sample) for part in parts) < FEWEST_ROWS
+            if few or None in totals or not all(part.plan.gives_weights for part in parts):
+                return None
+        data = tuple(argument for part in parts for argument in part.sample)
+        whole, pooled = all(part.plan.whole_weights for part in parts), parts[0].pooled
+        return self.reading(data, None if None in totals else tuple(totals), whole, pooled)  # type: ignore[arg-type]
+
+    def _without_sums(self, reading: Reading | None, parts: Sequence[Part]) -> Route:
+        has_rows = all(part.plan.gives_data for part in parts)
+        if reading is None or (has_rows and not _weights_pay(reading)):
+            return super().route(parts)
+        weigh = self._weigher(reading)
+        return lambda number: weigh([part.weights(number) for part in parts])
+
+    def _weigher(self, reading: Reading) -> Weigher:
+        try:
+            stages = reading.weights().stages
+        except Underivable as reason:
+            raise self.lacks_weights(str(reason)) from None
+        _, prepared = stages.once(reading.inputs)
+        return lambda weights: stages.each(prepared, list(weights))
+
+    @staticmethod
+    def _sums_pay(reading: Reading, form: Form, parts: Sequence[Part]) -> bool:
+        if not _fits(reading, form):
+            return False
+        if max(form.widths) <= _ALWAYS_NARROW or all(part.plan.sums_ahead for part in parts):
+            return True
+        # Both are in steps for each row of the sample.
+        return max(form.widths) / _COLUMNS_PER_STEP <= reading.outline().work / sum(reading.rows)
+
+
+def _fits(reading: Reading, form: Form) -> bool:
+    return int(np.dot(reading.rows, form.widths)) <= _LARGEST_TABLE
+
+
+def _weights_pay(reading: Reading) -> bool:
+    """Only by sparing each resample its sort."""
+    with contextlib.suppress(Underivable):
+        outline = reading.outline()
+        sorts = outline.kinds & {"sort", "ranks"} and not outline.kinds & {"inside", "svd"}
+        most_rows = 4 * sum(reading.totals or ()) >= sum(reading.rows)
+        if sorts and most_rows and not outline.has_pairs:
+            return "sort" not in reading.weights().stages.repeated.primitive_names()
+    return False
+
+
+def _from_sums(reading: Reading, form: Form, parts: Sequence[Part]) -> Route:
+    tables, prepared = form.stages.once(reading.inputs)
+    dtype = float_type(reading.samples)
+    # Parts of one pool get the very same table, so that XLA can merge their loops.
+    totals = [
+        part.totals(jnp.zeros((rows, 1), dtype) if table is None else table)
+        for part, rows, table in zip(parts, reading.rows, tables * len(parts), strict=False)
+    ]
+
+    def route(number: Array) -> Tree:
+        sums, counts = zip(*(of(number) for of in totals), strict=True)
+        sums_and_counts = (
+            [each[:width] for each, width in zip(sums, form.widths, strict=True)],
+            [jnp.asarray(each, dtype) for each in counts],
+        )
+        value, doubt = form.stages.each(prepared, sums_and_counts)
+        return jax.tree.map(lambda leaf: jnp.where(doubt, np.nan, leaf.astype(dtype)), value)
+
+    return route
