@@ -55,7 +55,7 @@ def permutation(statistic, rows, **options):
 def dealing_loop(x, y):
     """What a permutation test of means runs outside a trace, where it needs no derivative."""
     deal, seed = Deal(np.full((1, 2), ROWS // 2), exact=False), y[:2].astype(np.uint32)
-    return jax.vmap(lambda at: deal.sums(replicate_key(seed, at), x[:, None], (0, 1)))(
+    return jax.vmap(lambda at: deal.sums(replicate_key(seed, at), x[:, None], 0))(
         jax.numpy.arange(CHUNK)
     )
 
@@ -63,6 +63,7 @@ def dealing_loop(x, y):
 PATHS = {
     "`stats.mean`": bootstrap(stats.mean),
     "plain `v.std()`": bootstrap(lambda v: v.std()),
+    "`verbatim` of `v.std()`": bootstrap(jrs.verbatim(lambda v: v.std())),
     "`stats.corr`": bootstrap(stats.corr, columns=2),
     "`stats.median`": bootstrap(stats.median),
     "`Normal()`, mean": bootstrap(stats.mean, scheme=schemes.Normal()),

@@ -87,7 +87,7 @@ class Problem:
             on_device.arguments,
             lambda: hosted().evaluate(data.arguments),
             ", or wrap it in jrs.on_host to accept this",
-            statistic.identity,
+            engine.precision()(statistic.identity_on)(on_device.arguments),
         )
         layout = replace(
             Layout.of(value),
@@ -103,6 +103,10 @@ class Problem:
         types = [on_device.dtype, *(leaf.dtype for leaf in jax.tree.leaves(value))]
         epsilon = max(float(jnp.finfo(x).eps) for x in types if jnp.issubdtype(x, jnp.floating))
         return cls(call, statistic, data, on_device, engine, layout, estimate, seed, epsilon)
+
+    def identity(self, totals: tuple[int, ...] | None = None) -> Hashable:
+        with self.engine.precision():
+            return self.statistic.identity_on(self.on_device.arguments, totals)
 
     def flat_statistic(self, arguments: Sample) -> Array:
         return self.layout.flatten(self.statistic.evaluate(arguments), float_type(arguments))
@@ -158,13 +162,15 @@ class Problem:
         design: Hashable = None,
         centred: bool = False,
         hint: str = "",
+        totals: tuple[int, ...] | None = None,
     ) -> Job | Rechecked:
         """Compile the statistic over ``parts``; if ``centred``, less the estimate.
 
         ``design`` names the parts, if that name and the data's shapes determine them.
+        ``totals`` are then the resamples' sizes, unless they are the samples' own.
         ``hint`` is what to suggest if a statistic on the host raises.
         """
-        finish, identity = self.statistic.finish, self.statistic.identity
+        finish, identity = self.statistic.finish, design and self.identity(totals)
         dtype, centre = self.on_device.dtype, self.estimate if centred else None
 
         def flat(value: Any, dtype: Any, centre: Array) -> Array:
@@ -195,7 +201,7 @@ class Problem:
                 centre if centre is None else centre.astype(dtype),
                 numbers,
                 finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
-                name=identity and design and (identity, design, self.data.paired, careful),
+                name=identity and (identity, design, self.data.paired, careful),
                 hint=hint,
             )
 
@@ -203,7 +209,9 @@ class Problem:
         if finish or not isinstance(job.shapes, tuple):
             return job
         # A built-in that is NaN on the sample means it. A plain function has rows to ask.
-        watched = namespace(self.estimate).isfinite(self.estimate) | (identity is None)
+        watched = namespace(self.estimate).isfinite(self.estimate) | (
+            self.statistic.identity is None
+        )
         return Rechecked(
             replace(job, shapes=job.shapes[0]), functools.partial(prepared, True), watched
         )
@@ -218,9 +226,12 @@ class Problem:
     def vary_one_sample(self, sample: int, plan: Plan, count: int, **token: Any) -> Array:
         """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
         design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
+        totals = tuple(size - (at == sample) for at, size in enumerate(self.data.sizes))
         hint = "It had rows left out. Have the statistic return NaN where it is not defined."
         try:
-            job = self.job(lambda p: p.varying_one(sample, plan, **token), design, hint=hint)
+            job = self.job(
+                lambda p: p.varying_one(sample, plan, **token), design, hint=hint, totals=totals
+            )
         except (TypeError, ValueError) as error:
             if not self.statistic.finish and any(
                 self.data.sizes[sample] in x.shape for x in self.captured

@@ -32,8 +32,8 @@ def examine(problem: Problem, replicates: Array, moments: Moments, count: int, w
     _warn_if_far_from_estimate(problem, moments)
     if replicates is not None:
         _warn_if_blown_up(problem, replicates[:_ENOUGH_TO_JUDGE], moments)
-        if whole:
-            _warn_if_piled_up(problem, replicates[:_ENOUGH_TO_JUDGE])
+        if whole and count >= 50:
+            _warn_if_piled_up(problem, replicates[:_ENOUGH_TO_JUDGE], moments)
 
 
 def _warn_if_far_from_estimate(problem: Problem, moments: Moments) -> None:
@@ -73,11 +73,14 @@ def _warn_if_blown_up(problem: Problem, replicates: Array, moments: Moments) -> 
             )
 
 
-def _warn_if_piled_up(problem: Problem, replicates: Array) -> None:
+def _warn_if_piled_up(problem: Problem, replicates: Array, moments: Moments) -> None:
+    reach = moments.spread(0) / 1000 + 4 * problem.epsilon * np.abs(problem.estimate)
+    if (np.abs(replicates - problem.estimate) <= reach).mean(axis=0).max() < _PILE / 2:
+        return  # Most runs end here, with nothing sorted.
     below, tied = Distribution.of(replicates).shares_around(problem.estimate, problem.epsilon)
     one_sided = np.minimum(below, 1 - below - tied) < 1e-9
     piled = (tied >= _PILE) & (tied < 1) & one_sided
-    if len(replicates) < 50 or not piled.any():
+    if not piled.any():
         return
     at = int(np.where(piled, tied, 0).argmax())
     found = f"Replicates pile up on the estimate: {tied[at]:.0%} equal it, all others to one side."

@@ -49,7 +49,8 @@ def tie_tolerance(problem: Problem, replicates: Array, resolution: float) -> Arr
 def near_ties(problem: Problem, replicates: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Which replicates miss a tie, with the estimate or its opposite, by what sums could lose."""
     gaps = np.abs(np.abs(replicates) - np.abs(problem.estimate))
-    return ((gaps > tolerance) & (gaps <= problem.epsilon**-0.38 * tolerance / 16)).any(axis=1)
+    size = np.abs(problem.estimate) + np.nan_to_num(gaps[:64], posinf=0).max(axis=0)
+    return ((gaps > tolerance) & (gaps <= problem.epsilon**0.6 * size)).any(axis=1)
 
 
 def rounding_error(problem: Problem, resolution: float = 0) -> Array:
@@ -62,7 +63,7 @@ def rounding_error(problem: Problem, resolution: float = 0) -> Array:
 
 
 def _by_derivatives(problem: Problem, resolution: float) -> Array | None:
-    engine, identity = problem.engine, problem.statistic.identity
+    engine, identity = problem.engine, problem.identity()
 
     def build(arguments: Sample) -> Callable[[Array], Array]:
         leaves = jax.tree.leaves(lax.stop_gradient(arguments))

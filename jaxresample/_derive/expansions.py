@@ -69,7 +69,7 @@ def rearranged(runner: "SumsRunner", step: Step) -> list[Polynomial]:
             "rev": lambda: np.flip(first, params["dimensions"]),
         }
         moved = [moves.get(step.name, lambda: first)()]
-    whole = Polynomial.joined(parts, (offsets[-1],), offsets[:-1])
+    whole = Polynomial.joined(parts, (offsets[-1],), offsets[:-1].tolist())
     return [whole.taken(each.reshape(shape)) for each, shape in zip(moved, shapes, strict=True)]
 
 

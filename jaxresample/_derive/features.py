@@ -69,7 +69,7 @@ class Features:
         off = False
         for part, is_mask in zip(parts, masked, strict=True):
             off |= (part == 0) & is_mask[None] if is_mask.any() else False
-        product = 1
+        product: Array = 1
         for part in parts:
             product *= part if off is False else jnp.where(off, 0, part)
         return product

@@ -56,8 +56,8 @@ class Reading:
 
     function: Callable[[Sample], Tree]
     samples: Sequence[Sample]
-    traces: dict[Hashable, Trace]
-    """Those made so far in this call."""
+    traces: dict[Hashable, Any]
+    """The traces and fingerprints made so far in this call."""
     traced: bool
     totals: tuple[int, ...] | None = None
     """What each sample's weights add up to, or None if that varies."""
@@ -72,6 +72,12 @@ class Reading:
     def inputs(self) -> list[Array]:
         """What the forms take: the captured arrays, and then the data."""
         return [*self._own[1], *jax.tree.leaves(self.samples)]
+
+    def identity(self) -> Hashable:
+        """What it computes at its own size and at ``totals``, or None if it captures arrays."""
+        if self._own[1]:
+            return None
+        return self._own_key, self.totals and self._fingerprint(self.totals)
 
     def outline(self) -> Outline:
         return self._cached(
@@ -108,7 +114,7 @@ class Reading:
             widths[:] = [features.width for features in runner.features]
             distinct = runner.features[:1] if self.pooled else runner.features
             tables = [each.table() if each.width else None for each in distinct]
-            return tables, (value, functools.reduce(jnp.logical_or, runner.doubts, False))
+            return tables, (value, jnp.array(runner.doubts, bool).any())
 
         counts = [self._float() for _ in self.rows]
         jax.eval_shape(combine, self._types, (None, counts))
@@ -166,22 +172,28 @@ class Reading:
             raise Underivable(f"an array that it makes {UNKNOWN}")
         return self.traces[key]
 
+    def _fingerprint(self, sizes: tuple[int, ...]) -> Hashable:
+        graph = self._trace(sizes)[0]
+        if graph not in self.traces:
+            self.traces[graph] = fingerprint(graph, self.traced)
+        return self.traces[graph]
+
     @functools.cached_property
     def _own(self) -> Trace:
         return self._trace(self.rows)
 
     @functools.cached_property
     def _own_key(self) -> Hashable:
-        graph, _, shapes = self._own
+        shapes = self._own[2]
         counts = tuple(len(jax.tree.leaves(sample)) for sample in self.samples)
         x64 = jax.config.read("jax_enable_x64")
-        return fingerprint(graph, self.traced), jax.tree.structure(shapes), counts, x64
+        return self._fingerprint(self.rows), jax.tree.structure(shapes), counts, x64
 
     @property
     def _key(self) -> Hashable:
         """``x.sum() / len(x)`` and ``x.sum() / 1000`` differ only at another size."""
         other = self.totals or tuple(2 * size + 3 for size in self.rows)
-        twin = None if other == self.rows else fingerprint(self._trace(other)[0], False)
+        twin = None if other == self.rows else self._fingerprint(other)
         return self._own_key, twin, self.totals is None, self.whole, self.pooled, self.traced
 
     @property

@@ -43,7 +43,7 @@ def smooth_law(
 def rounded_laws(sizes: np.ndarray, values: np.ndarray) -> list[Callable[[np.ndarray], np.ndarray]]:
     """Each way of rounding a share of one size that gives ``values``. The last size is huge."""
     slope = Fraction(int(values[-1]), int(sizes[-1])).limit_denominator(400)
-    found = []
+    found: list[Callable[..., np.ndarray]] = []
     for from_end, shift, rounding, exact in itertools.product(
         (False, True), (0, -1, 1), (np.floor, np.ceil, np.round), (True, False)
     ):
@@ -74,7 +74,7 @@ def _candidates(sizes: np.ndarray, values: np.ndarray, known: Sequence[Law]) -> 
         yield from _sums(linear, len(linear), sizes, forward(values), back)
     for forward, back in _SHAPES:
         yield from _sums(terms, _MOST_TERMS, sizes, forward(values), back)
-    bases = [*each, *([sum] if len(each) > 1 else [])]
+    bases = [*each, lambda n: sum(n)] if len(each) > 1 else each
     shifts = range(-3, 3) if len(each) == 1 else range(-2, 2)
     yield from _products(
         [_of(lambda x, s=s: x + s, n) for n in bases for s in shifts], sizes, values

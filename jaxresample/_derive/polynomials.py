@@ -110,9 +110,8 @@ class Polynomial:
     def _merged(self) -> "Polynomial":
         span = self.monomials.max() + 1
         keys, groups = np.unique(self.elements * span + self.monomials, return_inverse=True)
-        return Polynomial(
-            self.shape, *divmod(keys, span), _sums_by(groups, self.coefficients, len(keys))
-        )
+        coefficients = _sums_by(groups, self.coefficients, len(keys))
+        return Polynomial(self.shape, keys // span, keys % span, coefficients)
 
 
 def _sums_by(groups: np.ndarray, values: Array, count: int) -> Array:

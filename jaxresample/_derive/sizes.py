@@ -40,6 +40,12 @@ class Sizes:
         """What ``read`` would find in a value or a step, had it been traced at ``totals``."""
         return read(owner.twins[-1] if owner.twins else owner)
 
+    def window(self, step: Step, totals: Sequence[Array]) -> tuple[Array, Array]:
+        """Where a slice of sorted rows starts and stops."""
+        axis = sorted_axis(step.inputs[0])
+        start = self.follow(step, lambda twin: twin.params["start_indices"][axis], totals)
+        return start, self.follow(step, lambda twin: twin.params["limit_indices"][axis], totals)
+
 
 class FixedSizes(Sizes):
     def __init__(self, body: Body, twin: Body) -> None:
@@ -59,9 +65,7 @@ class VaryingSizes(Sizes):
         require_followable(body)
         for step in body.walk():  # Their laws may be terms of the others.
             if step.kind == "sorted" and step.name == "slice":
-                axis = sorted_axis(step.inputs[0])
-                for end in ("start_indices", "limit_indices"):
-                    self.follow(step, lambda twin, e=end, at=axis: twin.params[e][at], rows)  # type: ignore[misc]
+                self.window(step, rows)
 
     def follow(self, owner: Any, read: Callable[[Any], Any], totals: Sequence[Array]) -> Any:
         def found() -> np.ndarray:

@@ -35,7 +35,7 @@ def apply(runner: Runner, step: Step, operands: list[Any]) -> Any:
         return _pick(runner, step, ordered, *operands[1:])
     if step.name in ("transpose", "squeeze"):
         *terms, weights = (runner.bind(step, [x])[0] for x in (*ordered.terms, ordered.weights))
-        return replace(ordered, terms=terms, weights=weights, axis=sorted_axis(result))
+        return replace(ordered, terms=terms, weights=weights, axis=sorted_axis(result) or 0)
     if len(ordered.terms) == 1:
         if step.name in REDUCTIONS - {"reduce_prod"}:
             return runner.bind(step, [masked(step, ordered.terms[0], ordered.runs()[1] != 0)])[0]
@@ -85,7 +85,7 @@ def _combined(runner: Runner, step: Step, operands: list[list[Array]]) -> list[A
         return [left + sign * right for left, right in pairs]
     if name in ("neg", "div"):
         return [term / (others[0][0] if others else -1) for term in first]
-    copies = {"square": 2, "integer_pow": step.params.get("y")}.get(name) or 1
+    copies = 2 if name == "square" else step.params.get("y", 1)
     product = functools.reduce(_product, [first] * copies + others)
     if len(product) > HIGHEST_DEGREE + 1:
         raise Underivable(_NO_POLYNOMIAL, step)
@@ -100,22 +100,12 @@ def _product(left: list[Array], right: list[Array]) -> list[Array]:
 
 
 def _slice(runner: Runner, step: Step, ordered: Ordered) -> Any:
-    axis, ends = ordered.axis, ("start_indices", "limit_indices")
-    columns = tuple(
-        slice(None) if at == axis else slice(*each)
-        for at, each in enumerate(
-            zip(
-                *map(step.params.get, ends),
-                step.params["strides"] or itertools.repeat(1),
-                strict=False,
-            )
-        )  # type: ignore[arg-type]
-    )
+    axis, params = ordered.axis, step.params
+    cuts = list(map(slice, params["start_indices"], params["limit_indices"]))
+    columns = (*cuts[:axis], slice(None), *cuts[axis + 1 :])
     *terms, weights = (x[columns] for x in jnp.broadcast_arrays(*ordered.terms, ordered.weights))
     ordered = replace(ordered, terms=terms, weights=weights)
-    start, stop = (
-        runner.follow(step, lambda twin, end=end: twin.params[end][axis]) for end in ends
-    )  # type: ignore[misc]
+    start, stop = runner.sizes.window(step, runner.totals)
     if sorted_axis(step.outputs[0]) is None:
         picked = ordered.at(jnp.full(1, start, runner.dtype), runner.whole)
         return runner.typed(picked, step.outputs[0])

@@ -322,11 +322,13 @@ def _of_sorted(step: Step) -> list[Tags]:
         step.name in REDUCTIONS and axis in step.params["axes"]
     ):
         results = _by_rule(step)
+    elif set(step.params.get("strides") or [1]) != {1}:
+        raise Underivable("has no rule for sorted rows", step)
     elif step.name == "gather" or (
         step.name in ("slice", "dynamic_slice") and result.shape[axis] == 1
     ):
         results = _by_rule(step, exempt=axis)
-    elif step.name in ("slice", "rev", "cumsum") and set(step.params.get("strides") or [1]) == {1}:
+    elif step.name in ("slice", "rev", "cumsum"):
         moves = step.name != "cumsum" and names_of(step)[0][0][axis] is None
         after = Sorted(tag.rows, step.number) if moves else tag
         results = [_replaced(_by_rule(step, exempt=axis)[0], axis, after)]

@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxresample._arrays import Array, Tree
-from jaxresample._graphs.graph import Graph, nested_graphs
+from jaxresample._graphs.graph import Graph, draws_bits, nested_graphs
 from jaxresample._graphs.waiting import LAPACK
 
 # A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
@@ -32,7 +32,8 @@ _WORK_FOR_A_THREAD = 2**22  # About a millisecond, which is what starting one co
 _LONG_RUN = 2**21
 _CPU_LARGEST_IF_LONG = 2**17
 # A chunk cannot be interrupted. This much work takes a CPU well under a second.
-_CPU_LONGEST = 2**27
+_CPU_LONGEST = 2**30
+_CPU_LONGEST_IF_OPEN_ENDED = 2**27
 _ACCELERATOR_LARGEST = 2**20
 # The share of an accelerator's memory for one array; a statistic keeps several alive.
 _ACCELERATOR_SHARE = 1 / 32
@@ -41,7 +42,7 @@ _ASSUMED_MEMORY = 8 * 2**30
 _CHEAP_PADDING = 2**25
 _ASSUMED_WHILE_TRIPS = 16
 _OPEN_ENDED = {"conv_general_dilated", "io_callback", "pure_callback", "while"}
-_BRIEF = 2**24  # Even the dearest primitives get through this much work within a second.
+_BRIEF = 2**25  # Even the dearest primitives get through this much work within a second.
 _PRODUCTS_PER_ELEMENT = 16  # A matrix product does about this many in the time of one other step.
 
 
@@ -69,7 +70,9 @@ def cost_of(graph: Graph) -> Cost:
     # Even an output that does not vary is copied for each replicate.
     result = max(sum(map(_size, graph.outputs)), 1)
     names = Graph((), equations, ()).primitive_names()
-    long_slices, open_ended = bool(names & _NEED_LONG_SLICES), bool(names & _OPEN_ENDED)
+    own = [each for each in equations if each.primitive.name != "jit" or not draws_bits(each)]
+    open_ended = bool(Graph((), own, ()).primitive_names() & _OPEN_ENDED)
+    long_slices = bool(names & _NEED_LONG_SLICES)
     return Cost(max(cost.width, result), cost.work, long_slices, result, open_ended)
 
 
@@ -140,7 +143,8 @@ def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) 
 
 def _cpu_limit(cost: Cost, count: int, elements: int, largest_if_short: int) -> int:
     largest = largest_if_short if count < _LONG_RUN else _CPU_LARGEST_IF_LONG
-    return min(elements // cost.width, _CPU_LONGEST // cost.work, largest)
+    longest = _CPU_LONGEST_IF_OPEN_ENDED if cost.open_ended else _CPU_LONGEST
+    return min(elements // cost.width, longest // cost.work, largest)
 
 
 def _without_costly_padding(size: int, cost: Cost, count: int, workers: int) -> int:

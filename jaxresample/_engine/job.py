@@ -203,8 +203,8 @@ class Job:
         lanes = min(self._lanes, threads_worth_starting(self.program.cost, len(numbers)))
         grain = min(size, slice_size(self.program.cost))
         share = grain * _ceiling(len(numbers), grain * lanes)
-        # Python may need the caller's thread, and a brief run would not repay another.
-        joins_in = bool(self.finish) or is_brief(self.program.cost, len(numbers))
+        # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
+        joins_in = bool(self.finish) or is_brief(self.program.cost, min(size, len(numbers)))
         return run_lanes(work, list(_cut(numbers, share)), self.progress, joins_in)
 
     def _finished(self, span: range, chunk: Tree) -> Iterator[tuple[range, Tree]]:

@@ -3,13 +3,23 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+# NaN marks a failed replicate or an untested row, and is reported as such.
+_OWN: dict[Any, Any] = {
+    jax.numpy_dtype_promotion: "standard",
+    jax.debug_nans: False,
+    jax.debug_infs: False,
+}
+_TRANSFER_GUARDS = [
+    f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")
+]
 
 
 def is_tracing() -> bool:
@@ -23,11 +33,11 @@ def is_tracing() -> bool:
 def own_settings() -> Iterator[None]:
     """Each holds for this thread alone, and ends with the block."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.numpy_dtype_promotion("standard"))
-        stack.enter_context(jax.transfer_guard("allow"))
-        # NaN marks a failed replicate or an untested row, and is reported as such.
-        stack.enter_context(jax.debug_nans(False))
-        stack.enter_context(jax.debug_infs(False))
+        for setting, value in _OWN.items():
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        if any(getattr(jax.config, name) not in (None, "allow") for name in _TRANSFER_GUARDS):
+            stack.enter_context(jax.transfer_guard("allow"))
         if not jax.sharding.get_abstract_mesh().empty and not is_tracing():
             stack.enter_context(jax.set_mesh(None))  # `devices=` says where a call runs.
         yield

@@ -1,5 +1,7 @@
 """What a Python function computes right now, as a graph that can be replayed."""
 
+import functools
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -25,7 +27,11 @@ class Graph:
     @classmethod
     def of(cls, jaxpr: Any) -> "Graph":
         jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-        return cls([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+        if (graph := _of_jaxpr.get(jaxpr)) is None:
+            graph = _of_jaxpr[jaxpr] = cls(
+                [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars
+            )
+        return graph
 
     def primitive_names(self) -> set[str]:
         return set().union(*(_primitive_names(equation) for equation in self.equations))
@@ -37,12 +43,11 @@ class Graph:
             for inner in nested_graphs(equation):
                 yield from inner.inner_constants()
 
+    @functools.cached_property
     def holds_float32(self) -> bool:
         atoms = [*self.inputs, *(atom for equation in self.equations for atom in equation.outvars)]
         return any(getattr(atom.aval, "dtype", None) == np.float32 for atom in atoms) or any(
-            inner.holds_float32()
-            for equation in self.equations
-            for inner in nested_graphs(equation)
+            inner.holds_float32 for equation in self.equations for inner in nested_graphs(equation)
         )
 
     def interpret(
@@ -66,6 +71,10 @@ class Graph:
         return self.interpret(
             values, lambda step, inputs: _replay(step, inputs, rewrites, into_draws)
         )
+
+
+# JAX reuses the jaxprs of jitted functions, so what is learnt of them is kept.
+_of_jaxpr: weakref.WeakKeyDictionary[Any, Graph] = weakref.WeakKeyDictionary()
 
 
 def trace(function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list[Array], Tree]:
@@ -101,13 +110,13 @@ def _replay(
 ) -> list[Array]:
     name = equation.primitive.name
     holds_one = name == "jit" and _primitive_names(equation) & rewrites.keys()
-    if holds_one and (into_draws or not _widens(equation)):
+    if holds_one and (into_draws or not draws_bits(equation)):
         inner = equation.params["jaxpr"]
         return Graph.of(inner).replay([*inner.consts, *operands], rewrites, into_draws)
     return results_of(equation, rewrites.get(name, bind)(equation, *operands))
 
 
-def _widens(equation: Any) -> bool:
+def draws_bits(equation: Any) -> bool:
     """Whether a call draws random bits, whose 64-bit types must stay inside it."""
     inner = Graph.of(equation.params["jaxpr"]).equations
     types = (getattr(variable.aval, "dtype", None) for step in inner for variable in step.outvars)

@@ -21,7 +21,8 @@ def with_progressions_inline(
     # Even steps can only matter as the places of sorted rows. Elsewhere they are a grid.
     sorts = any(lined_up) and "sort" in graph.primitive_names()
     makers = [
-        fits and _maker(np.asarray(x), sorts) for fits, x in zip(lined_up, constants, strict=True)
+        _maker(np.asarray(x), sorts) if fits else None
+        for fits, x in zip(lined_up, constants, strict=True)
     ]
     if not any(makers):
         return graph, constants, shapes

@@ -36,7 +36,7 @@ def is_needed(graph: Graph, named: bool = False) -> bool:
             if source.dtype.kind in "biu" and not _is_named(equation, named):
                 return True
         for inner in nested_graphs(equation):
-            if inner.holds_float32() and is_needed(inner, _is_named(equation, named)):
+            if inner.holds_float32 and is_needed(inner, _is_named(equation, named)):
                 return True
     return False
 
@@ -57,7 +57,7 @@ def _apply(named: bool, equation: Any, operands: list[Array]) -> Sequence[Array]
     if not (singles or any(map(_is_single, equation.outvars)) or inner):
         return results_of(equation, bind(equation, *operands))
     as_written = functools.partial(_as_written, equation)
-    if inner and not any(graph.holds_float32() for graph in inner):
+    if inner and not any(graph.holds_float32 for graph in inner):
         return as_written(*operands)
     named = _is_named(equation, named)
     for at in singles:
@@ -133,7 +133,7 @@ def trace_widened(
 ) -> tuple[Graph, list[Array], Tree]:
     """Like `trace`, for float64 data."""
     graph, constants, shapes = trace(function, *arguments)
-    if not is_needed(graph):
+    if not (graph.holds_float32 and is_needed(graph)):
         return graph, constants, shapes
 
     def widened(*inputs: Tree) -> Tree:

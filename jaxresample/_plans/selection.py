@@ -23,6 +23,7 @@ from jaxresample._plans.counting import multinomial, place_values
 
 # On a GPU each step of a loop is a kernel launch, so a step must cover many rows.
 _ROWS_PER_STEP = {"cpu": 4, "default": 32}
+_TOO_MANY_TO_MISS = 64
 
 
 class Schedule(NamedTuple):
@@ -77,9 +78,9 @@ class Deal:
             lambda token: _dealt_rows(token, self._schedule, self.group_sizes, self.exact)
         )
 
-    def sums(self, token: Any, table: Array, groups: tuple[int, ...]) -> list[Array]:
-        """Each of these groups' column sums."""
-        return _dealt_sums(token, self._schedule, table, groups, self.exact)
+    def sums(self, token: Any, table: Array, group: int) -> Array:
+        """One group's column sums."""
+        return _dealt_sums(token, self._schedule, table, group, self.exact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +112,22 @@ class Group(RowPlan):
             return super().totals(table, placement)
         table = table if self.source is None else take(table, self.source)
         sizes = self.deal.group_sizes
-        # Two groups run the same loop, which XLA merges. Subtracting one from the whole instead
-        # would leave the rounding error of any outlier in the other.
-        groups = (self.number,) if self.alone or len(sizes) > 2 else (0, 1)
-        own, size = groups.index(self.number), sizes[self.number]
-        return lambda token: (self.deal.sums(token, table, groups)[own], size)
+        size, smallest = sizes[self.number], int(np.argmin(sizes))
+        if self.alone or len(sizes) > 2 or self.number == smallest:
+            return lambda token: (self.deal.sums(token, table, self.number), size)
+        # The larger of two groups is whatever the smaller leaves, so they share one loop.
+        whole, magnitudes = table.sum(axis=0), jnp.abs(table)
+        sizeable = (100 * magnitudes >= magnitudes.mean(axis=0, keepdims=True)).sum(axis=0)
+        # If the smaller can take every sizeable value, the rest may be only rounding error.
+        floor = jnp.where(
+            sizeable > min(sizes[smallest], _TOO_MANY_TO_MISS), 0, magnitudes.sum(axis=0) / 1000
+        )
+
+        def rest(token: Any) -> tuple[Array, int]:
+            sums = whole - self.deal.sums(token, table, smallest)
+            return jnp.where(jnp.abs(sums) < floor, np.nan, sums), size
+
+        return rest
 
 
 def subsets(population: int, size: int, exact: bool) -> Plan:
@@ -141,18 +153,13 @@ def _dealt_rows(token: Any, schedule: Schedule, group_sizes: tuple[int, ...], ex
     return rows.at[slots].set(schedule.position, unique_indices=True, **UNCHECKED)
 
 
-@functools.partial(jax.jit, static_argnames=("groups", "exact"))
+@functools.partial(jax.jit, static_argnames=("group", "exact"))
 @bits.wide
-def _dealt_sums(
-    token: Any, schedule: Schedule, table: Array, groups: tuple[int, ...], exact: bool
-) -> list[Array]:
-    def add_row(sums: list[Array], joins: list[Array], row: Array) -> tuple[list[Array], None]:
-        pairs = zip(sums, groups, strict=True)
-        return [total + jnp.where(joins[group], row, 0) for total, group in pairs], None
+def _dealt_sums(token: Any, schedule: Schedule, table: Array, group: int, exact: bool) -> Array:
+    def add_row(sums: Array, joins: list[Array], row: Array) -> tuple[Array, None]:
+        return sums + jnp.where(joins[group], row, 0), None
 
-    return _walk(token, schedule, exact, add_row, [jnp.zeros_like(table[0])] * len(groups), table)[
-        0
-    ]
+    return _walk(token, schedule, exact, add_row, jnp.zeros_like(table[0]), table)[0]
 
 
 def _walk(

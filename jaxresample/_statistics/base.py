@@ -67,6 +67,10 @@ class Statistic:
         """Equal for statistics that compute the same; None if it runs code that could change."""
         return None
 
+    def identity_on(self, data: Sample, totals: tuple[int, ...] | None = None) -> Hashable:
+        """The same, for data of these types, and resamples of ``totals`` rows if they differ."""
+        return self.identity
+
     def evaluate(self, data: Sample) -> Tree:
         """The value with every row counted once."""
         ones = [jnp.ones_like(jax.tree.leaves(x)[0], shape=row_count(x)) for x in data]

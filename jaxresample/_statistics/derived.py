@@ -1,7 +1,7 @@
 """A plain function, with the forms that can be derived from it, and the choice among them."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -40,6 +40,11 @@ class Derived(Plain):
         """None unless it is known to treat all rows alike."""
         with contextlib.suppress(Underivable):
             return self.reading(data, None).outline()
+        return None
+
+    def identity_on(self, data: Sample, totals: tuple[int, ...] | None = None) -> Hashable:
+        with contextlib.suppress(Underivable):
+            return None if self.traced else self.reading(data, totals).identity()
         return None
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:

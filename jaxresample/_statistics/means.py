@@ -70,7 +70,8 @@ class OfMeans(Statistic):
             sums, count = totals(number)
             return combine(sums / count, count)
 
-        return Unsure(from_totals) if self.takes_powers else from_totals
+        by_subtraction = part.pooled and not part.placement.traced
+        return Unsure(from_totals) if self.takes_powers or by_subtraction else from_totals
 
     def _in_one_pass(self, part: Part) -> Route:
         """Centre new data on the sample's own pivots, so that a GPU need not store them."""
