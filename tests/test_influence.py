@@ -101,9 +101,9 @@ def test_masses_out_of_range(masses):
 @pytest.mark.parametrize(
     "method", [jrs.infinitesimal_jackknife, jrs.positive_jackknife, jrs.abc_interval]
 )
-def test_a_plain_function_is_shown_how_to_take_weights(method):
-    with pytest.raises(TypeError, match=r"(?s)jrs\.weighted.*jrs\.from_means"):
-        method(lambda x: x.mean(), MIXTURE)
+def test_a_function_of_the_order_is_shown_how_to_take_weights(method):
+    with pytest.raises(TypeError, match=r"(?s)order of the rows.*jrs\.weighted"):
+        method(lambda x: x[1:].mean(), MIXTURE)
 
 
 def test_median_warns():

@@ -1,5 +1,7 @@
 """Rows and columns stay where the statistic expects them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,3 +138,11 @@ def test_a_grouped_acceleration_follows_the_strata(strata, by_place, rng):
     result = jrs.bootstrap(statistic, x, key=0, n_resamples=9, scheme=schemes.Stratified(labels))
     within = x - (np.bincount(labels, x) / np.bincount(labels))[labels]
     close(result._acceleration, skewness_of(within), rtol=0, atol=0.003)
+
+
+@pytest.mark.filterwarnings("ignore:The estimate")
+@pytest.mark.parametrize("method", [jrs.jackknife, functools.partial(jrs.bootstrap, key=0)])
+def test_captured_row_numbers_are_doubted(method):
+    first, second = np.flatnonzero(Y), np.flatnonzero(1 - Y)
+    with pytest.warns(ResampleWarning, match="not resampled"):
+        method(lambda v: v[first].mean() - v[second].mean(), X)

@@ -200,3 +200,21 @@ def test_a_scheme_may_draw_shares():
 
     result = jrs.bootstrap(stats.median, [1, 2, 3, 4, 100], key=0, n_resamples=3, scheme=Shares())
     close(result.replicates, 3)
+
+
+@pytest.mark.parametrize("gap", [stats.difference(stats.mean), lambda a, b: a.mean() - b.mean()])
+def test_a_float32_trace_keeps_differences_that_it_can_resolve(gap, rng):
+    a, b = (1e5 + rng.normal(size=(2, 200)) + [[0.3], [0]]).astype(np.float32)
+    result = greater(gap, "jit", a, b, key=0, n_resamples=999)
+    assert result.pvalue < 0.01 + 2 * scipy.stats.ttest_ind(1.0 * a - b[0], 1.0 * b - b[0]).pvalue
+
+
+def test_a_variance_from_means_is_zero_on_a_constant():
+    def slope(m):
+        return (m[2] - m[0] * m[1]) / (m[3] - m[0] ** 2)
+
+    x, y = np.array([0.7, 0.7, 0.7, 0.7, 0.3, 0.1]), np.array([3, 1, 4, 1, 5, 9.0])
+    statistic = jrs.from_means(lambda x, y: (x, y, x * y, x * x), slope)
+    with pytest.warns(ResampleWarning, match="failed"):
+        result = jrs.bootstrap(statistic, x, y, key=0, n_resamples=999)
+    assert (np.isnan(result.replicates) == (np.ptp(x[drawn_rows(6, 999)], axis=1) == 0)).all()

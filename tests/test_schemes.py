@@ -129,7 +129,7 @@ def test_unequal_clusters_are_resampled_whole():
             list(map(oracle, resamples)),
         )
     with pytest.raises(TypeError, match=r"(?s)jrs\.weighted.*on_host"):
-        boot(lambda y: y.mean(), Y, scheme=scheme)
+        boot(lambda y: y[0], Y, scheme=scheme)
 
 
 def test_cluster_jackknife_and_acceleration():
@@ -235,7 +235,7 @@ def test_subsample_rate_and_uniformity():
 
 def test_bayesian():
     se_near(boot(stats.mean, MICE[0], scheme=schemes.Bayesian()), MICE[0].std() / math.sqrt(8))
-    for statistic in (lambda x: x.mean(), jrs.on_host(np.mean)):
+    for statistic in (lambda x: x[0], jrs.on_host(np.mean)):
         with pytest.raises(TypeError, match=r"jrs\.weighted"):
             boot(statistic, MICE[0], scheme=schemes.Bayesian())
 

@@ -105,6 +105,8 @@ def test_sharded_data_and_captures_work_under_a_mesh():
     with SETTINGS["mesh"]():
         x, factor = (jax.device_put(each, jax.P("rows")) for each in (X, np.ones(2)))
         result = jrs.jackknife(lambda v: (v.mean() * factor).sum(), x)
+        traced = jax.jit(lambda v: jrs.bootstrap(jnp.mean, v, key=0, n_resamples=9).se)(x)
+    close(traced, jrs.bootstrap(jnp.mean, X, key=0, n_resamples=9).se, rtol=1e-5)
     close(result.se, 2 * X.std(ddof=1) / 24**0.5, rtol=1e-5)
 
 

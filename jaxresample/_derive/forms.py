@@ -137,6 +137,8 @@ class Reading:
 
     def _read(self, sizes: tuple[int, ...]) -> Body:
         graph = self._trace(sizes)[0]
+        if any(not each.aval.sharding.mesh.empty for each in graph.inputs):
+            raise Underivable("it captures an array that lies on a mesh")
         body = Body.of(graph)
         tags = list(map(unknown, body.inputs))
         samples = [at for at, sample in enumerate(self.samples) for _ in jax.tree.leaves(sample)]

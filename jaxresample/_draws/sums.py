@@ -1,5 +1,6 @@
 """A table's weighted column sums, and the total weight."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxresample._arrays import Array, matmul
+from jaxresample._graphs.nested import with_derivative_of
 
 
 def by_product(weights: Array, table: Array) -> tuple[Array, Array]:
@@ -15,10 +17,10 @@ def by_product(weights: Array, table: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def of_few_columns(weights: Array, table: Array) -> tuple[Array, Array]:
-    return lax.platform_dependent(weights, table, cpu=by_product, default=_by_one_reduction)
+    either = functools.partial(lax.platform_dependent, cpu=by_product, default=_by_one_reduction)
+    return with_derivative_of(by_product, either)(weights, table)
 
 
-@jax.custom_jvp
 def _by_one_reduction(weights: Array, table: Array) -> tuple[Array, Array]:
     """A GPU fuses the draws into a reduction only if each weight enters it once.
 
@@ -36,8 +38,3 @@ def _by_one_reduction(weights: Array, table: Array) -> tuple[Array, Array]:
     # XLA hands back a lone row as it is, still raw.
     total, *sums = weighted(*lax.reduce(rows, zeros, add, [0]))
     return jnp.stack(sums), total
-
-
-@_by_one_reduction.defjvp
-def _derivative(inputs: Any, tangents: Any) -> Any:
-    return jax.jvp(by_product, inputs, tangents)
