@@ -95,13 +95,6 @@ def divide(top: Array, bottom: Array, otherwise: float = np.nan) -> Array:
     return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
 
 
-def quotient(top: Array, bottom: Array) -> Array:
-    """Like `divide`, but infinite where only ``bottom`` is zero, so that it keeps its rank."""
-    xp = namespace(top, bottom)
-    limit = xp.where(top > 0, np.inf, xp.where(top < 0, -np.inf, np.nan))
-    return xp.where(bottom == 0, limit, divide(top, bottom, otherwise=0))
-
-
 def group_sums(values: Array, codes: np.ndarray) -> Array:
     """Add up the rows that share each code, for codes 0, 1, 2..."""
     count = int(codes.max()) + 1

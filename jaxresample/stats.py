@@ -7,12 +7,12 @@ that its structure allows. Those of one sample work column by column on 2-D data
 are the plug-in values, as in SciPy.
 """
 
+from jaxresample._statistics.built_in import ratio
 from jaxresample._statistics.lowess import lowess
 from jaxresample._statistics.moments import (
     corr,
     kurtosis,
     mean,
-    ratio,
     skew,
     std,
     unbiased_var,

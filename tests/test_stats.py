@@ -165,3 +165,7 @@ def test_least_squares_on_a_cubic_in_years(rng):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_single_row_takes_weights():
+    close(stats.ratio([1], [4], weights=[3]), 0.25)

@@ -12,6 +12,7 @@ from jaxresample._engine import Job
 from jaxresample._graphs.graph import trace
 from jaxresample._plans.deletion import OneRowReweighted
 from jaxresample._statistics.base import LacksWeights
+from jaxresample._statistics.derived import Derived
 
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 _TRIAL_MOVES = 12
@@ -131,7 +132,7 @@ def curvature(problem: Problem) -> Callable[[], Array]:
         return problem.engine.prepare(build)
 
     # A trace cannot look at the sums of a derived form, and go back if they cancelled.
-    careful = problem.engine.traced and not statistic.has_weights
+    careful = problem.engine.traced and isinstance(statistic, Derived)
     jobs = [job(at, careful) for at in range(len(problem.data.sizes))]
 
     def bias(sample: int) -> Array:

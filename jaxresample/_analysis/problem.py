@@ -128,7 +128,7 @@ class Problem:
     @functools.cached_property
     def outline(self) -> Outline | None:
         """Of a plain function that is known to treat all its rows alike."""
-        if not isinstance(self.statistic, Derived):
+        if not isinstance(self.statistic, Derived) or self.statistic.has_weights:
             return None
         with self.engine.precision():
             return self.statistic.outline(self.on_device.arguments)

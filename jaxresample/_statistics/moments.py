@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,12 @@ from jaxresample._arrays import (
     Array,
     Sample,
     Tree,
-    along_rows,
     as_table,
     divide,
     from_table,
-    quotient,
     root,
 )
+from jaxresample._statistics.built_in import require_two_columns, side_by_side
 from jaxresample._statistics.means import Centre, Combine, OfMeans, centre_of, variance_from
 
 
@@ -76,32 +75,18 @@ def _central(count: Array, pivot: Array, first: Array, *higher: Array) -> Centra
     return Central(count, pivot + first, *moments)
 
 
-class OfTwoColumns(OfMeans):
-    """A statistic of paired x and y. If they have several columns, it works column by column."""
+class Correlation(OfMeans):
+    """Pearson's correlation of paired x and y, column by column if they have several."""
 
+    name = "corr"
     arity = 2
 
     def check(self, data: Sample) -> None:
-        shapes: list[Any] = [getattr(argument, "shape", None) for argument in data]
-        if None in shapes or (shapes[0] != shapes[1] and min(map(len, shapes)) > 1):
-            raise ValueError(
-                f"{self.name} needs two arrays of one shape, or one of them 1-D, not {shapes}."
-            )
-
-    @staticmethod
-    def _columns(data: Sample) -> tuple[Array, Array, tuple[int, ...]]:
-        widest: Any = max(data, key=lambda argument: argument.ndim)
-        x, y = (jnp.broadcast_to(along_rows(each, widest), widest.shape) for each in data)
-        return as_table(x), as_table(y), widest.shape[1:]
-
-
-class Correlation(OfTwoColumns):
-    """Pearson's correlation of paired x and y."""
-
-    name = "corr"
+        require_two_columns(self.name, data)
 
     def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
-        x, y, shape = self._columns(data)
+        x, y = side_by_side(*data)
+        shape, x, y = x.shape[1:], as_table(x), as_table(y)
         x, y = x - centre(x)[None], y - centre(y)[None]
 
         def combine(means: Array, count: Array) -> Array:
@@ -110,18 +95,6 @@ class Correlation(OfTwoColumns):
             return jnp.clip(divide(xy - mean_x * mean_y, spread), -1, 1)
 
         return jnp.concatenate([x, y, x * x, y * y, x * y], axis=1), combine
-
-
-class Ratio(OfTwoColumns):
-    """The sum of x over the sum of y."""
-
-    name = "ratio"
-    takes_powers = False
-
-    def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
-        # Not centred, so that a denominator of zeros sums to exactly zero.
-        x, y, shape = self._columns(data)
-        return jnp.concatenate([x, y], axis=1), lambda means, _: quotient(*means.reshape(2, *shape))
 
 
 def unbiased_variance(moments: Central) -> Array:
@@ -135,4 +108,3 @@ unbiased_var = OfMoments("unbiased_var", 2, unbiased_variance)
 skew = OfMoments("skew", 3, lambda moments: divide(moments.third, root(moments.variance) ** 3))
 kurtosis = OfMoments("kurtosis", 4, lambda moments: divide(moments.fourth, moments.variance**2) - 3)
 corr = Correlation()
-ratio = Ratio()
