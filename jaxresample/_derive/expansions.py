@@ -112,7 +112,8 @@ def _elementwise(runner: "SumsRunner", step: Step) -> Polynomial:
         value = step.inputs[0 if name == "select_n" else -1]
         if runner.varies(value):
             raise Underivable(NO_SUM, step)
-        return runner.atoms((key, runner.name_of(value)), change(runner.read(value)), axis, sample)
+        changed = change(runner.read(value))
+        return runner.atoms((key, runner.name_of(value)), changed, axis, sample, chooses=True)
 
     exponent = {"square": 2, "integer_pow": step.params.get("y")}.get(name)
     if name == "pow" and not (
@@ -132,7 +133,7 @@ def _elementwise(runner: "SumsRunner", step: Step) -> Polynomial:
         found = times(operand(0), replace(divisor, coefficients=1 / divisor.coefficients))
     elif name == "select_n" and step.inputs[0].dtype == bool:
         if has_rows(step.inputs[0]):
-            masks = fixed(jnp.logical_not, "not"), operand(0)
+            masks = fixed(jnp.logical_not, "off"), fixed(jnp.asarray, "on")
             found = times(masks[0], operand(1)).plus(times(masks[1], operand(2)))
         else:
             chosen, shape = runner.without_rows(step.inputs[0], axis), _row_shape(result)
@@ -212,7 +213,7 @@ def _binned(runner: "SumsRunner", step: Step) -> Array:
     else:
         each = runner.polynomial(updates, 0, step)
         each = replace(each, shape=(1, *each.shape))
-        binned = runner.atoms((key, masks.ndim), masks, 0, sample).times(
+        binned = runner.atoms((key, masks.ndim), masks, 0, sample, chooses=True).times(
             each, runner.features[sample]
         )
     total = runner.total(binned, sample, start.dtype.kind in "iu").reshape(start.shape)

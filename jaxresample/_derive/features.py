@@ -19,6 +19,7 @@ class Features:
         self._blocks: list[Array] = []
         self._atoms: dict[Hashable, tuple[np.ndarray, Array]] = {}
         self._masks: set[int] = set()
+        self._choices: set[int] = set()
         self._factors: list[tuple[int, ...]] = [()]
         self._numbers: dict[tuple[int, ...], int] = {(): ONE}
         self._columns: dict[int, int] = {ONE: 0}
@@ -28,14 +29,18 @@ class Features:
         return len(self._columns) - 1
 
     def atoms(
-        self, key: Hashable, columns: Array, dtype: np.dtype, centred: bool
+        self, key: Hashable, columns: Array, dtype: np.dtype, centred: bool, chooses: bool
     ) -> tuple[np.ndarray, Array]:
-        """The monomial of each column, and the pivot that was taken from it, if any."""
+        """The monomial of each column, and the pivot that was taken from it, if any.
+
+        A mask that ``chooses`` hides a NaN where it is off. One that multiplies does not.
+        """
         if key not in self._atoms:
             first = sum(block.shape[1] for block in self._blocks)
             numbers = range(first, first + columns.shape[1])
             if columns.dtype == bool:
                 self._masks.update(numbers)
+                self._choices.update(numbers if chooses else ())
             pivot = _pivot(columns.astype(dtype)) if centred and columns.dtype != bool else None
             self._blocks.append(columns.astype(dtype) - (0 if pivot is None else pivot[None]))
             self._atoms[key] = np.array([self._number((each,)) for each in numbers]), pivot
@@ -64,8 +69,7 @@ class Features:
         padding = (atoms.shape[1] - 1,) * degree
         factors = np.array([(self._factors[each] + padding)[:degree] for each in monomials]).T
         parts = [pick_columns(atoms, each) for each in factors]
-        # Where a mask is off, the other factors may be NaN.
-        masked = np.isin(factors, list(self._masks))
+        masked = np.isin(factors, list(self._choices))
         off = False
         for part, is_mask in zip(parts, masked, strict=True):
             off |= (part == 0) & is_mask[None] if is_mask.any() else False

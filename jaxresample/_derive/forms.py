@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxresample._arrays import Array, Sample, Tree, float_type, is_traced, row_count
 from jaxresample._derive.signs import require_signs_to_cancel
-from jaxresample._derive.sizes import UNKNOWN, FixedSizes, Sizes, VaryingSizes
+from jaxresample._derive.sizes import UNKNOWN, FixedSizes, Sizes, VaryingSizes, reach
 from jaxresample._derive.steps import Body, Underivable
 from jaxresample._derive.sums import SumsRunner
 from jaxresample._derive.tags import Rows, Run, Tagger, has_rows, row_axes, unknown
@@ -46,6 +46,8 @@ class Outline(NamedTuple):
 
 class Form(NamedTuple):
     stages: Stages
+    evidence: dict[tuple[int, ...], Hashable]
+    """The function's fingerprints at sizes that its key does not cover."""
     widths: tuple[int, ...] = ()
     """For the sums form, the columns of each sample's table."""
 
@@ -86,12 +88,23 @@ class Reading:
         )
 
     def weights(self) -> Form:
-        self.outline()
-        return self._cached(("weights", self._key), self._weights)
+        return self._form("weights", self._weights)
 
     def sums(self) -> Form:
+        return self._form("sums", self._sums)
+
+    def _form(self, name: str, build: Callable[[], Form]) -> Form:
         self.outline()
-        return self._cached(("sums", self._key), self._sums)
+        key: Hashable = name, self._key
+        while True:
+            form = self._cached(key, build)
+            own = tuple(map(self._fingerprint, form.evidence))
+            if own == tuple(form.evidence.values()):
+                return form
+            key = key, own
+
+    def _evidence(self, sizes: Sizes) -> dict[tuple[int, ...], Hashable]:
+        return {each: self._fingerprint(each) for each in sizes.evidence()}
 
     def _weights(self) -> Form:
         body, sizes = self._with_sizes()
@@ -101,7 +114,8 @@ class Reading:
             runner = WeightsRunner(sizes, weights, totals, self.whole, self.traced)
             return None, self._as_result(runner.run(body, inputs))
 
-        return Form(Stages.of(weigh, self._types, [self._float(size) for size in self.rows]))
+        stages = Stages.of(weigh, self._types, [self._float(size) for size in self.rows])
+        return Form(stages, self._evidence(sizes))
 
     def _sums(self) -> Form:
         body, sizes = self._with_sizes()
@@ -119,7 +133,8 @@ class Reading:
         counts = [self._float() for _ in self.rows]
         jax.eval_shape(combine, self._types, (None, counts))
         sums = [self._float(width) for width in widths]
-        return Form(Stages.of(combine, self._types, (sums, counts)), tuple(widths))
+        stages = Stages.of(combine, self._types, (sums, counts))
+        return Form(stages, self._evidence(sizes), tuple(widths))
 
     def _with_sizes(self) -> tuple[Body, Sizes]:
         body = self._read(self.rows)
@@ -194,9 +209,10 @@ class Reading:
     @property
     def _key(self) -> Hashable:
         """``x.sum() / len(x)`` and ``x.sum() / 1000`` differ only at another size."""
-        other = self.totals or tuple(2 * size + 3 for size in self.rows)
-        twin = None if other == self.rows else self._fingerprint(other)
-        return self._own_key, twin, self.totals is None, self.whole, self.pooled, self.traced
+        # No rounded number can pass for a smooth one at two neighbouring sizes.
+        far = [tuple(reach(size) + step for size in self.rows) for step in (0, 1)]
+        twins = tuple(map(self._fingerprint, [self.totals] if self.totals else far))
+        return self._own_key, twins, self.totals is None, self.whole, self.pooled, self.traced
 
     @property
     def _dtype(self) -> Any:

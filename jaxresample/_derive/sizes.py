@@ -26,8 +26,6 @@ UNKNOWN = "depends on the number of rows in a way that cannot be established"
 
 _SHAPE_PARAMETERS = {"shape", "new_sizes", "slice_sizes", "limit_indices", "length"}
 _HUGE = 2**22 + 7
-_REACH = 8
-"""A rounded law is tabulated up to this many times the rows, and is NaN beyond."""
 _MOST_TRACES_TO_DECIDE = 12
 
 
@@ -35,6 +33,10 @@ class Sizes:
     """The function's own numbers, for weights that total the rows."""
 
     varies = False
+
+    def evidence(self) -> tuple[tuple[int, ...], ...]:
+        """The sizes at which another function must agree with this one, to share its forms."""
+        return ()
 
     def follow(self, owner: Any, read: Callable[[Any], Any], totals: Sequence[Array]) -> Any:
         """What ``read`` would find in a value or a step, had it been traced at ``totals``."""
@@ -67,6 +69,9 @@ class VaryingSizes(Sizes):
             if step.kind == "sorted" and step.name == "slice":
                 self.window(step, rows)
 
+    def evidence(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(self._traced) if self._rounded else ()
+
     def follow(self, owner: Any, read: Callable[[Any], Any], totals: Sequence[Array]) -> Any:
         def found() -> np.ndarray:
             return np.array([read(each) for each in (owner, *owner.twins)])
@@ -98,7 +103,7 @@ class VaryingSizes(Sizes):
             if (huge := tuple(_HUGE + 11 * at for at in range(len(rows)))) not in self._traced:
                 self._add(huge)
         for at, size in enumerate(rows):
-            every = np.arange(_REACH * size + 64)
+            every = np.arange(reach(size))
             for _ in range(_MOST_TRACES_TO_DECIDE):
                 sizes = np.array(self._traced)[:, at]
                 order = np.argsort(sizes)
@@ -128,6 +133,11 @@ class VaryingSizes(Sizes):
 
     def _user_of(self, owner: Any) -> Step | None:
         return next((x for x in self._body.walk() if x is owner or owner in x.inputs), None)
+
+
+def reach(rows: int) -> int:
+    """The largest total at which laws are checked. A rounded one is NaN beyond it."""
+    return 8 * rows + 64
 
 
 def pair(body: Body, twin: Body) -> None:
@@ -228,6 +238,8 @@ def _require_same_parameters(step: Step) -> None:
 
 def _stretch(step: Step) -> None:
     """A sum along a broadcast grows with its length. Little else may use that length."""
+    if step.kind == "sort" and set(stretched_axes(step.inputs[0])) - {step.params["dimension"]}:
+        raise Underivable(UNKNOWN, step)
     if step.bodies or step.name in LAYOUTS or step.kind == "sorted":
         return
     operands, _ = names_of(step)
@@ -245,12 +257,12 @@ def _stretch(step: Step) -> None:
 
 
 def _spread_around(rows: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """Sizes from a quarter to three times each sample's, its neighbours first."""
+    """Sizes from a quarter of each sample's to its reach, its neighbours first."""
     rng, count = np.random.default_rng(0), 6 + 6 * len(rows)
 
     def of_one(size: int) -> np.ndarray:
         wide = np.geomspace(max(size / 4, min(size, 5)), max(3 * size, 40), count - 3).astype(int)
-        return np.array([size + 1, size + 2, max(size - 1, 2), *rng.permutation(wide)])
+        return np.array([size + 1, size + 2, max(size - 1, 2), *rng.permutation(wide), reach(size)])
 
     sizes = zip(*(of_one(size).tolist() for size in rows), strict=True)
     return [each for each in dict.fromkeys(sizes) if each != rows]

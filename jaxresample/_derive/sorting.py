@@ -81,7 +81,8 @@ def _combined(runner: Runner, step: Step, operands: list[list[Array]]) -> list[A
         raise Underivable(_NO_POLYNOMIAL, step)
     first, *others = ([jnp.asarray(x, runner.dtype) for x in terms] for terms in operands)
     if name in ("add", "sub"):
-        sign, pairs = 1 if name == "add" else -1, itertools.zip_longest(first, *others, fillvalue=0)
+        sign = 1 if name == "add" else -1
+        pairs: Any = itertools.zip_longest(first, *others, fillvalue=0)
         return [left + sign * right for left, right in pairs]
     if name in ("neg", "div"):
         return [term / (others[0][0] if others else -1) for term in first]

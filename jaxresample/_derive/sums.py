@@ -103,13 +103,19 @@ class SumsRunner(Runner):
         )
 
     def atoms(
-        self, key: Hashable, values: Array, axis: int, sample: int, centred: bool = True
+        self,
+        key: Hashable,
+        values: Array,
+        axis: int,
+        sample: int,
+        centred: bool = True,
+        chooses: bool = False,
     ) -> Polynomial:
         shape = (*values.shape[:axis], 1, *values.shape[axis + 1 :])
         if math.prod(shape) > _WIDEST or values.dtype.kind == "c":
             raise TooManyTerms
         columns = jnp.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
-        monomials, pivot = self.features[sample].atoms(key, columns, self.dtype, centred)
+        monomials, pivot = self.features[sample].atoms(key, columns, self.dtype, centred, chooses)
         own = Polynomial(
             shape, np.arange(len(monomials)), monomials, jnp.ones(len(monomials), self.dtype)
         )

@@ -322,6 +322,8 @@ def _of_sorted(step: Step) -> list[Tags]:
         step.name in REDUCTIONS and axis in step.params["axes"]
     ):
         results = _by_rule(step)
+        if step.name == "transpose" and len(result.shape) > 2:
+            results = [_replaced(results[0], results[0].index(tag), Sorted(tag.rows, step.number))]
     elif set(step.params.get("strides") or [1]) != {1}:
         raise Underivable("has no rule for sorted rows", step)
     elif step.name == "gather" or (
@@ -329,7 +331,8 @@ def _of_sorted(step: Step) -> list[Tags]:
     ):
         results = _by_rule(step, exempt=axis)
     elif step.name in ("slice", "rev", "cumsum"):
-        moves = step.name != "cumsum" and names_of(step)[0][0][axis] is None
+        # Each column has its own order, so moving columns makes a new one too.
+        moves = step.name != "cumsum" and None in names_of(step)[0][0]
         after = Sorted(tag.rows, step.number) if moves else tag
         results = [_replaced(_by_rule(step, exempt=axis)[0], axis, after)]
     else:

@@ -68,6 +68,8 @@ class WeightsRunner(Runner):
         if step.name == "reduce_prod":
             total = (jnp.where(weights != 0, values, 1) ** weights).prod(axis=step.params["axes"])
             return [self.typed(total, step.outputs[0])]
+        if self.whole and step.outputs[0].dtype.kind in "iu":  # A float32 would round the sum.
+            weights = weights.astype(values.dtype)
         values = jnp.where(weights != 0, values, 0) * weights
         if step.name == "reduce_sum":
             total = values.sum(axis=step.params["axes"])

@@ -55,6 +55,6 @@ FASTER_ON_CPU: Rewrites = {"sort": sort_in_numpy}
 FASTER_ON_SEVERAL_CPUS: Rewrites = {"sort": sort_in_xla}
 
 FINITE_DERIVATIVES: Rewrites = dict.fromkeys(
-    ("atanh", "cbrt", "div", "exp", "integer_pow", "log", "log1p", "mul", "pow", "rsqrt", "sqrt"),
+    "acos asin atanh cbrt div exp integer_pow log log1p mul pow rsqrt sqrt square".split(),  # noqa: SIM905
     _flat_where_singular,
 )

@@ -11,6 +11,7 @@ import numpy as np
 from jaxresample._arrays import Array, Sample, Tree, float_type, row_count
 from jaxresample._derive.forms import Form, Outline, Reading
 from jaxresample._derive.steps import Underivable
+from jaxresample._engine.chunks import work_of
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Route, Unsure, Weigher
 from jaxresample._statistics.user import Plain
@@ -122,8 +123,8 @@ class Derived(Plain):
             return False
         if max(form.widths) <= _ALWAYS_NARROW or all(part.plan.sums_ahead for part in parts):
             return True
-        # Both are in steps for each row of the sample.
-        return max(form.widths) / _COLUMNS_PER_STEP <= reading.outline().work / sum(reading.rows)
+        adding = np.dot(reading.rows, form.widths) / _COLUMNS_PER_STEP
+        return bool(adding + work_of(form.stages.repeated) <= reading.outline().work)
 
 
 def _fits(reading: Reading, form: Form) -> bool:
