@@ -77,11 +77,7 @@ def _terms(problem: Problem, sample: int, traits: Traits) -> Terms:
         return _in_matched_groups(run, strata, in_place)
     size = -(-units // _GROUPS)
     count = -(-units // size)
-    gaps = run(
-        LeaveWindowOut(_dealt_round(units, count), size),
-        count,
-        token=lambda at: jnp.minimum(at * size, units - size),
-    )
+    gaps = run(LeaveWindowOut(_dealt_round(units, count), size), count)
     influence, sizes = _centred(gaps, Labels.single(count))
     return influence * divide(sizes - 1, sizes, otherwise=0), 1, 1
 
@@ -130,7 +126,7 @@ def _in_matched_groups(run: Callable[..., Array], strata: Labels, in_place: bool
         start = jnp.minimum(number // _DEALS * size, units - size)
         order = take(orders, number % _DEALS)
         if not in_place:
-            return LeaveWindowOut(order, size).rows(start)
+            return LeaveWindowOut(order, size).skipping(start)
         group = lax.dynamic_slice_in_dim(order, start, size)
         return lax.iota(np.int32, units).at[group].set(take(stand_ins, group), **UNCHECKED)
 

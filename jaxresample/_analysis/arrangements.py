@@ -1,5 +1,6 @@
 """The rearrangements that each kind of permutation test allows."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -7,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.problem import Problem, View
 from jaxresample._analysis.significance import pooled, require_alike
-from jaxresample._arrays import Array, Sample, along_rows, take
+from jaxresample._arrays import Array, Sample, along_rows, row_count, take
+from jaxresample._draws.padded import shuffle
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.labels import Labels, labels_for
 from jaxresample._plans.base import Part, Plan, Simulated, TrustedRows, shared
-from jaxresample._plans.counting import Count
+from jaxresample._plans.counting import Count, multinomial
+from jaxresample._plans.padded import LARGEST_CAPACITY
+from jaxresample._plans.padded_deal import PaddedDeal
 from jaxresample._plans.selection import Deal, Group
 from jaxresample._plans.shuffles import flips, reorderings
 
@@ -40,6 +44,14 @@ class Arrangements:
             return self._parts(problem, exact=True)
         return self._parts(problem, exact=False, token=shared(problem.keys(0)))
 
+    def padded(self, problem: Problem) -> View | None:
+        """For a test with no strata. These rearrange the data, so no sort could be done ahead."""
+        with problem.engine.precision():
+            cheap = problem.statistic.form == "sums" or (
+                problem.outline and problem.statistic.is_cheap(problem.data.arguments)
+            )
+        return problem.padded(np.int32(len(self.strata.codes))) if cheap else None
+
     def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
         raise NotImplementedError
 
@@ -65,9 +77,21 @@ class Independent(Arrangements):
     def count(self) -> Count:
         return Count.of_groupings(self.sizes)
 
+    def padded(self, problem: Problem) -> View | None:
+        sizes, exact = problem.data.sizes, problem.seed is None
+        room = problem.padding and len(sizes) * problem.padding.capacity <= LARGEST_CAPACITY
+        if not room or len(sizes) > _MOST_GROUPS_TO_DEAL:
+            return None
+        deal = PaddedDeal(np.int32(sizes), np.int32(multinomial(sizes) if exact else 1), exact)
+        return problem.padded(deal, sizes, pooled=True)
+
     def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
-        pool = pooled(problem.on_device.arguments)
-        return [problem.part(pool, plan, pooled=True, **token) for plan in self._plans(exact)]
+        if problem.plans is None:
+            pool, plans = pooled(problem.on_device.arguments), self._plans(exact)
+        else:
+            pool = (problem.plans.pool(problem.on_device.arguments),)
+            plans = problem.plans.groups(row_count(pool))
+        return [problem.part(pool, plan, pooled=True, **token) for plan in plans]
 
     def _plans(self, exact: bool) -> list[Plan]:
         spans = list(map(slice, self.groups.starts, self.groups.starts + self.groups.sizes))
@@ -110,7 +134,7 @@ class Paired(Arrangements):
         swapped = data[::-1] if len(data) == 2 else jax.tree.map(jnp.negative, data)
 
         def draw(drawn: Any) -> Sample:
-            flipped = flips(drawn, self.rows, exact)
+            flipped = flips(drawn, row_count(data), exact)
             return jax.tree.map(lambda a, b: jnp.where(along_rows(flipped, a), b, a), data, swapped)
 
         return [problem.part(data, Simulated(draw), **token)]
@@ -127,8 +151,13 @@ class Association(Arrangements):
     def count(self) -> Count:
         return Count.of_orders(self.strata.sizes)
 
+    def padded(self, problem: Problem) -> View | None:
+        return None if problem.seed is None else super().padded(problem)
+
     def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:
         data, reorder = problem.on_device.arguments, reorderings(self.strata, exact)
+        if problem.plans is not None:
+            reorder = functools.partial(shuffle, rows=problem.plans, capacity=row_count(data))
         plan = Simulated(lambda drawn: (*data[:-1], take(data[-1], reorder(drawn))))
         return [problem.part(data, plan, **token)]
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.fallback import evaluate_anywhere, is_about_types
+from jaxresample._analysis.padding import OnLeadingRows, Padding
 from jaxresample._arrays import Array, Sample, Tree, float_type, is_traced, namespace, take
 from jaxresample._derive.forms import Outline
 from jaxresample._draws import bits
@@ -22,12 +23,21 @@ from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
 from jaxresample._plans.base import Part, Plan
 from jaxresample._plans.deletion import LeaveOneOut, Unchanged
+from jaxresample._plans.padded import padded
 from jaxresample._results.layout import Layout
-from jaxresample._statistics.base import Route, Statistic, Unsure
+from jaxresample._statistics.base import Fit, Route, Statistic, Unsure
 from jaxresample._statistics.derived import Derived
 from jaxresample._statistics.reading import on_host
 
 _MOST_COLUMNS_IN_TITLE = 6
+
+
+class View(NamedTuple):
+    """What a program takes from a problem, and how it sees the problem while it is traced."""
+
+    identity: Hashable
+    inputs: Tree
+    problem: Callable[[Tree], "Problem"]
 
 
 @dataclass(frozen=True)
@@ -42,22 +52,35 @@ class Problem:
     seed: Array
     epsilon: float
     """The rounding unit of the data or of the statistic's value, whichever is coarser."""
+    padding: Padding | None = None
+    replicates: int = 0
+    """How many the method will run on a plan that can be padded."""
+    plans: Tree = None
+    """While a padded job is traced, its plans."""
 
     @classmethod
-    def create(cls, call: Call, data: Data, seed: Array = None, widen: bool = False) -> "Problem":
+    def create(
+        cls,
+        call: Call,
+        data: Data,
+        seed: Array = None,
+        widen: bool = False,
+        replicates: int = 0,
+        pooled: bool = False,
+    ) -> "Problem":
         """Evaluate the statistic once. ``widen`` moves concrete float32 data to float64.
 
         A statistic that works in float32 alone gets float32, as it would from JAX itself.
         """
         wanted = data.in_float64() if widen and not is_tracing() else data
         try:
-            return cls._evaluated(call, wanted, seed)
+            return cls._evaluated(call, wanted, seed, replicates, pooled)
         except Exception as error:
             rounds = data.dtype == np.float32 or not jax.config.read("jax_enable_x64")
             if is_tracing() or wanted.dtype == np.float32 or not (rounds and is_about_types(error)):
                 raise
             try:
-                problem = cls._evaluated(call, data.in_float32(), seed)
+                problem = cls._evaluated(call, data.in_float32(), seed, replicates, pooled)
             except Exception:
                 raise error from None
         if data.blurs_in_float32():
@@ -68,26 +91,39 @@ class Problem:
         return problem
 
     @classmethod
-    def _evaluated(cls, call: Call, data: Data, seed: Array) -> "Problem":
+    def _evaluated(
+        cls, call: Call, data: Data, seed: Array, replicates: int, pooled: bool
+    ) -> "Problem":
         engine = engine_for(data.dtype, call.batch_size, call.progress, call.devices)
-        on_device = replace(data, arguments=engine.put(data.arguments))
         unbound = call.read_statistic()
         statistic = unbound.bind(_traceable(call.args, engine), data.paired)
         if isinstance(statistic, Derived):
             statistic = replace(statistic, traced=engine.traced)
         statistic.check(data.arguments)
+        padding, value, used_host = None, None, False
+        if replicates and not engine.traced:
+            with engine.precision():
+                padding = Padding.choose(statistic, data, replicates, pooled)
+            value = padding and padding.estimate(engine)
+        if value is None:
+            padding = None
+        on_device = data if padding else replace(data, arguments=engine.put(data.arguments))
 
         def hosted() -> Statistic:
             return on_host(unbound).bind(call.args, data.paired)
 
-        value, used_host = evaluate_anywhere(
-            engine,
-            statistic.name,
-            None if statistic.finish else statistic.evaluate,
-            on_device.arguments,
-            lambda: hosted().evaluate(data.arguments),
-            ", or wrap it in jrs.on_host to accept this",
-            engine.precision()(statistic.identity_on)(on_device.arguments),
+        value, used_host = (
+            (value, False)
+            if padding
+            else evaluate_anywhere(
+                engine,
+                statistic.name,
+                None if statistic.finish else statistic.evaluate,
+                on_device.arguments,
+                lambda: hosted().evaluate(data.arguments),
+                ", or wrap it in jrs.on_host to accept this",
+                engine.precision()(statistic.identity_on)(on_device.arguments),
+            )
         )
         layout = replace(
             Layout.of(value),
@@ -102,7 +138,19 @@ class Problem:
             estimate = jnp.asarray(estimate)
         types = [on_device.dtype, *(leaf.dtype for leaf in jax.tree.leaves(value))]
         epsilon = max(float(jnp.finfo(x).eps) for x in types if jnp.issubdtype(x, jnp.floating))
-        return cls(call, statistic, data, on_device, engine, layout, estimate, seed, epsilon)
+        return cls(
+            call,
+            statistic,
+            data,
+            on_device,
+            engine,
+            layout,
+            estimate,
+            seed,
+            epsilon,
+            padding,
+            replicates,
+        )
 
     def identity(self, totals: tuple[int, ...] | None = None) -> Hashable:
         with self.engine.precision():
@@ -148,7 +196,7 @@ class Problem:
         """The same problem at the precision that small differences need, if the host allows."""
         if self.engine.traced or self.data.dtype == np.float64:
             return self
-        return Problem.create(self.call, self.data, self.seed, widen=True)
+        return Problem.create(self.call, self.data, self.seed, True, self.replicates)
 
     def part(self, sample: Sample, plan: Plan, **options: Any) -> Part:
         return Part(sample, plan, self.engine.placement, **options)
@@ -163,14 +211,16 @@ class Problem:
         centred: bool = False,
         hint: str = "",
         totals: tuple[int, ...] | None = None,
+        view: View | None = None,
     ) -> Job | Rechecked:
         """Compile the statistic over ``parts``; if ``centred``, less the estimate.
 
         ``design`` names the parts, if that name and the data's shapes determine them.
         ``totals`` are then the resamples' sizes, unless they are the samples' own.
-        ``hint`` is what to suggest if a statistic on the host raises.
+        ``hint`` is what to suggest if a statistic on the host raises. A padded ``view``
+        takes the place of both.
         """
-        finish, identity = self.statistic.finish, design and self.identity(totals)
+        finish, view = self.statistic.finish, view or self._unpadded(bool(design), totals)
         dtype, centre = self.on_device.dtype, self.estimate if centred else None
 
         def flat(value: Any, dtype: Any, centre: Array) -> Array:
@@ -178,9 +228,9 @@ class Problem:
             return vector if centre is None else vector - centre.astype(dtype)
 
         def prepared(careful: bool, numbers: Array = None) -> Job:
-            def build(arguments: Sample, seed: Array, centre: Array, numbers: Array) -> Route:
-                traced = replace(self, on_device=replace(self.data, arguments=arguments), seed=seed)
-                statistic = self.statistic
+            def build(inputs: Tree, seed: Array, centre: Array, numbers: Array) -> Route:
+                traced = replace(view.problem(inputs), seed=seed)
+                statistic = traced.statistic
                 route = (statistic.careful_route if careful else statistic.route)(parts(traced))
                 if finish:
                     return route
@@ -196,12 +246,12 @@ class Problem:
 
             return self.engine.prepare(
                 build,
-                self.on_device.arguments,
+                view.inputs,
                 self.seed,
                 centre if centre is None else centre.astype(dtype),
                 numbers,
                 finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
-                name=identity and (identity, design, self.data.paired, careful),
+                name=view.identity and (view.identity, design, self.data.paired, careful),
                 hint=hint,
             )
 
@@ -216,21 +266,66 @@ class Problem:
             replace(job, shapes=job.shapes[0]), functools.partial(prepared, True), watched
         )
 
+    def padded(
+        self, plans: Tree, totals: Sequence[int | None] = (), pooled: bool = False
+    ) -> View | None:
+        """The problem on padded samples, if the statistic allows for resamples of ``totals``."""
+        if (padding := self.padding) is None:
+            return None
+        fit: Fit | None = padding.fit
+        if pooled or (totals and tuple(totals) != self.data.sizes):
+            capacity = padding.capacity * (len(totals) if pooled else 1)
+            with self.engine.precision():
+                fit = self.statistic.fit(self.data.arguments, capacity, totals, pooled)
+        if fit is None:
+            return None
+
+        def problem(inputs: Tree) -> Problem:
+            arguments, sizes, values, plans = inputs
+            statistic = OnLeadingRows(fit.bind(values), sizes)
+            return replace(self._on(arguments), statistic=statistic, plans=plans)
+
+        inputs = padding.arguments, padding.sizes, fit.values, plans
+        return View(fit.identity and ("padded", fit.identity), inputs, problem)
+
+    def padded_for(self, plans: Sequence[Plan]) -> View | None:
+        """The same, with the twins of one plan for each sample."""
+        if self.padding is None:
+            return None
+        sized = list(zip(plans, self.data.sizes, strict=True))
+        twins = [padded(plan, rows, self.padding.capacity) for plan, rows in sized]
+        return self.padded(twins, [x.total(rows) for x, rows in sized]) if all(twins) else None
+
+    def view(self) -> View:
+        """For work on the samples as they are."""
+        return self.padded(None) or self._unpadded(True, None)
+
+    def _unpadded(self, named: bool, totals: tuple[int, ...] | None) -> View:
+        return View(self.identity(totals) if named else None, self.on_device.arguments, self._on)
+
+    def _on(self, arguments: Sample) -> "Problem":
+        return replace(self, on_device=replace(self.data, arguments=arguments), padding=None)
+
     def varying_one(self, varied: int, plan: Plan, **options: Any) -> list[Part]:
         """Parts that apply ``plan`` to one sample, and leave the others as they are."""
+        plans = self.plans or self._plans_varying(varied, plan)
         return [
-            self.part(sample, plan, **options) if at == varied else self.part(sample, Unchanged())
+            self.part(sample, plans[at], **(options if at == varied else {}))
             for at, sample in enumerate(self.on_device.samples)
         ]
+
+    def _plans_varying(self, varied: int, plan: Plan) -> list[Plan]:
+        return [plan if at == varied else Unchanged() for at in range(len(self.data.sizes))]
 
     def vary_one_sample(self, sample: int, plan: Plan, count: int, **token: Any) -> Array:
         """Run ``count`` replicates of a plan for one sample, a number that its size fixes."""
         design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
         totals = tuple(size - (at == sample) for at, size in enumerate(self.data.sizes))
         hint = "It had rows left out. Have the statistic return NaN where it is not defined."
+        view = self.padded_for(self._plans_varying(sample, plan))
         try:
             job = self.job(
-                lambda p: p.varying_one(sample, plan, **token), design, hint=hint, totals=totals
+                lambda p: p.varying_one(sample, plan, **token), design, False, hint, totals, view
             )
         except (TypeError, ValueError) as error:
             if not self.statistic.finish and any(
@@ -241,7 +336,9 @@ class Problem:
                     "loses no rows. Pass it as data, with paired=True."
                 )
             raise
-        return job.run(range(count), snug=True)
+        return job.run(
+            range(count), snug=True, most=self.padding.capacity if view and self.padding else 0
+        )
 
     def require_room(self, count: int, remedy: str) -> None:
         require_room(count, self.layout.size, remedy)

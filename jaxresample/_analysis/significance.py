@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.positions import warn_if_rows_are_captured
-from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.problem import Problem, View
 from jaxresample._analysis.ties import near_ties, tie_tolerance
 from jaxresample._arrays import Array, Sample, is_traced
 from jaxresample._engine.recheck import Rechecked
@@ -30,14 +30,15 @@ def run_test(
     exact: bool = False,
     design: Hashable = None,
     moved_within: Sequence[Labels | None] = (),
+    padded: Callable[[Problem], View | None] | None = None,
 ) -> SignificanceResult:
     """``moved_within`` has the strata, or None, of each sample whose rows the null moves."""
-    problem = Problem.create(call, data, seed, widen=True)
+    problem = Problem.create(call, data, seed, True, count if padded else 0, not data.paired)
     problem.require_room(count, "Draw a smaller n_resamples at random, with exact=False.")
     for sample, strata in enumerate(() if problem.statistic.identity else moved_within):
         warn_if_rows_are_captured(problem, sample, strata)
     hint = "If a rare class goes missing from a group, use strata, or return NaN there."
-    job = problem.job(null, design, hint=hint)
+    job = problem.job(null, design, hint=hint, view=padded and padded(problem))
     # Sums can lose more digits than a tie allows for. A trace cannot go back to settle those.
     if isinstance(job, Rechecked) and problem.engine.traced:
         job = job.careful(None)

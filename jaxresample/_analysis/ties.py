@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.problem import Problem
-from jaxresample._arrays import Array, Sample, namespace
+from jaxresample._arrays import Array, Sample, Tree, namespace
 from jaxresample._draws import bits
 from jaxresample._draws.variates import uniform_from
 from jaxresample._graphs.roundoff import first_order_error
@@ -63,11 +63,13 @@ def rounding_error(problem: Problem, resolution: float = 0) -> Array:
 
 
 def _by_derivatives(problem: Problem, resolution: float) -> Array | None:
-    engine, identity = problem.engine, problem.identity()
+    engine, view = problem.engine, problem.view()
 
-    def build(arguments: Sample) -> Callable[[Array], Array]:
+    def build(inputs: Tree) -> Callable[[Array], Array]:
+        traced = view.problem(inputs)
+        arguments = traced.on_device.arguments
         leaves = jax.tree.leaves(lax.stop_gradient(arguments))
-        graph, constants, _ = engine.trace(problem.flat_statistic, arguments)
+        graph, constants, _ = engine.trace(traced.flat_statistic, arguments)
 
         def error(number: Array) -> Array:
             key = bits.replicate_key(_SEED, number)
@@ -76,9 +78,9 @@ def _by_derivatives(problem: Problem, resolution: float) -> Array | None:
 
         return error
 
-    name = identity and (identity, "rounding", resolution)
+    name = view.identity and (view.identity, "rounding", resolution)
     try:
-        job = engine.prepare(build, problem.on_device.arguments, name=name)
+        job = engine.prepare(build, view.inputs, name=name)
     except (NotImplementedError, TypeError, ValueError):
         return None
     moves = job.run(range(_PROBES), snug=True)

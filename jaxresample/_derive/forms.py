@@ -66,25 +66,36 @@ class Reading:
     whole: bool = True
     pooled: bool = False
 
-    @property
+    @functools.cached_property
     def rows(self) -> tuple[int, ...]:
         return tuple(map(row_count, self.samples))
 
     @property
     def inputs(self) -> list[Array]:
         """What the forms take: the captured arrays, and then the data."""
-        return [*self._own[1], *jax.tree.leaves(self.samples)]
+        return [*self.captured, *jax.tree.leaves(self.samples)]
+
+    @property
+    def captured(self) -> list[Array]:
+        return self._own[1]
+
+    def resized(self, sizes: Sequence[int]) -> list[Sample]:
+        """The samples' types, at other sizes."""
+        return [
+            jax.tree.map(lambda x, n=size: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype), sample)
+            for sample, size in zip(self.samples, sizes, strict=True)
+        ]
 
     def identity(self) -> Hashable:
         """What it computes at its own size and at ``totals``, or None if it captures arrays."""
         if self._own[1]:
             return None
-        return self._own_key, self.totals and self._fingerprint(self.totals)
+        return self.own_key, self.totals and self._fingerprint(self.totals)
 
     def outline(self) -> Outline:
-        return self._cached(
-            ("outline", self._own_key),
-            lambda: _outline(self._read(self.rows), work_of(self._own[0])),
+        return remembered(
+            ("outline", self.own_key),
+            lambda: _outline(self.read(self.rows), work_of(self._own[0])),
         )
 
     def weights(self) -> Form:
@@ -95,9 +106,9 @@ class Reading:
 
     def _form(self, name: str, build: Callable[[], Form]) -> Form:
         self.outline()
-        key: Hashable = name, self._key
+        key: Hashable = name, self.key
         while True:
-            form = self._cached(key, build)
+            form = remembered(key, build)
             own = tuple(map(self._fingerprint, form.evidence))
             if own == tuple(form.evidence.values()):
                 return form
@@ -111,8 +122,9 @@ class Reading:
 
         def weigh(inputs: list[Array], weights: list[Array]) -> tuple[None, Tree]:
             totals = self._totals([each.sum() for each in weights])
-            runner = WeightsRunner(sizes, weights, totals, self.whole, self.traced)
-            return None, self._as_result(runner.run(body, inputs))
+            given = sizes.given(*inputs[len(body.inputs) :])
+            runner = WeightsRunner(given, weights, totals, self.whole, self.traced)
+            return None, self._as_result(runner.run(body, inputs[: len(body.inputs)]))
 
         stages = Stages.of(weigh, self._types, [self._float(size) for size in self.rows])
         return Form(stages, self._evidence(sizes))
@@ -123,8 +135,9 @@ class Reading:
 
         def combine(inputs: list[Array], found: tuple[Any, list[Array]]) -> tuple[Tree, Tree]:
             sums, totals = found[0], self._totals(found[1])
-            runner = SumsRunner(sizes, sums, totals, self.whole, self.traced, self.pooled)
-            value = self._as_result(runner.run_on(body, inputs))
+            given = sizes.given(*inputs[len(body.inputs) :])
+            runner = SumsRunner(given, sums, totals, self.whole, self.traced, self.pooled)
+            value = self._as_result(runner.run_on(body, inputs[: len(body.inputs)]))
             widths[:] = [features.width for features in runner.features]
             distinct = runner.features[:1] if self.pooled else runner.features
             tables = [each.table() if each.width else None for each in distinct]
@@ -137,20 +150,20 @@ class Reading:
         return Form(stages, self._evidence(sizes), tuple(widths))
 
     def _with_sizes(self) -> tuple[Body, Sizes]:
-        body = self._read(self.rows)
+        body = self.read(self.rows)
         if self.totals is None:
-            return body, VaryingSizes(body, self.rows, self._read)
+            return body, VaryingSizes(body, self.rows, self.read)
         return body, Sizes() if self.totals == self.rows else FixedSizes(
-            body, self._read(self.totals)
+            body, self.read(self.totals)
         )
 
     def _totals(self, found: list[Array]) -> list[Array]:
-        return found if self.totals is None else [jnp.asarray(x, self._dtype) for x in self.totals]
+        return found if self.totals is None else [jnp.asarray(x, self.dtype) for x in self.totals]
 
     def _as_result(self, values: list[Array]) -> Tree:
         return jax.tree.unflatten(jax.tree.structure(self._own[2]), list(map(jnp.asarray, values)))
 
-    def _read(self, sizes: tuple[int, ...]) -> Body:
+    def read(self, sizes: tuple[int, ...]) -> Body:
         graph = self._trace(sizes)[0]
         if any(not each.aval.sharding.mesh.empty for each in graph.inputs):
             raise Underivable("it captures an array that lies on a mesh")
@@ -169,25 +182,23 @@ class Reading:
         return body
 
     def _trace(self, sizes: tuple[int, ...]) -> Trace:
-        types = tuple(
-            jax.tree.map(
-                lambda x, n=size: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype), argument
-            )
-            for sample, size in zip(self.samples, sizes, strict=True)
-            for argument in sample
-        )
+        types = tuple(argument for sample in self.resized(sizes) for argument in sample)
         key = tuple(jax.tree.leaves(types))
         if key not in self.traces:
-            tracer = trace_widened if self._dtype == np.float64 else trace
+            tracer = trace_widened if self.dtype == np.float64 else trace
             try:
                 self.traces[key] = with_progressions_inline(*tracer(self.function, types), sizes)
             except Exception as error:
                 cause = next(iter(str(error).splitlines()), type(error).__name__)
                 count = " and ".join(map(str, sizes))
                 raise Underivable(f"it fails on {count} rows ({cause})") from None
-        if sizes != self.rows and not _are_equal(self.traces[key][1], self._own[1]):
-            raise Underivable(f"an array that it makes {UNKNOWN}")
+        if sizes != self.rows:
+            self._require_same_arrays(self.traces[key][1])
         return self.traces[key]
+
+    def _require_same_arrays(self, captured: Sequence[Array]) -> None:
+        if not _are_equal(captured, self.captured):
+            raise Underivable(f"an array that it makes {UNKNOWN}")
 
     def _fingerprint(self, sizes: tuple[int, ...]) -> Hashable:
         graph = self._trace(sizes)[0]
@@ -200,47 +211,52 @@ class Reading:
         return self._trace(self.rows)
 
     @functools.cached_property
-    def _own_key(self) -> Hashable:
+    def own_key(self) -> Hashable:
         shapes = self._own[2]
         counts = tuple(len(jax.tree.leaves(sample)) for sample in self.samples)
         x64 = jax.config.read("jax_enable_x64")
         return self._fingerprint(self.rows), jax.tree.structure(shapes), counts, x64
 
     @property
-    def _key(self) -> Hashable:
+    def key(self) -> Hashable:
         """``x.sum() / len(x)`` and ``x.sum() / 1000`` differ only at another size."""
         # No rounded number can pass for a smooth one at two neighbouring sizes.
         far = [tuple(reach(size) + step for size in self.rows) for step in (0, 1)]
         twins = tuple(map(self._fingerprint, [self.totals] if self.totals else far))
-        return self._own_key, twins, self.totals is None, self.whole, self.pooled, self.traced
+        return self.own_key, twins, self.totals is None, self.whole, self.pooled, self.traced
 
     @property
-    def _dtype(self) -> Any:
+    def dtype(self) -> Any:
         return float_type(self.samples)
 
     @property
     def _types(self) -> list[Any]:
-        return [each.aval for each in self._own[0].inputs]
+        return [*(each.aval for each in self._own[0].inputs), *self._extra]
+
+    @property
+    def _extra(self) -> list[Any]:
+        """The types of any inputs after the data, which go to `Sizes.given`."""
+        return []
 
     def _float(self, *shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, self._dtype)
+        return jax.ShapeDtypeStruct(shape, self.dtype)
 
-    @staticmethod
-    def _cached(key: Hashable, build: Callable[[], _T]) -> _T:
-        def attempt() -> _T | str:
-            try:
-                return build()
-            except Underivable as reason:
-                return str(reason)
-            except Exception as error:  # JAX moves, and nothing here may fail a call.
-                if STRICT:
-                    raise
-                return f"its jaxpr could not be read ({type(error).__name__}: {error})"
 
-        found = cached(key, attempt)
-        if isinstance(found, str):
-            raise Underivable(found)
-        return found
+def remembered(key: Hashable, build: Callable[[], _T]) -> _T:
+    def attempt() -> _T | str:
+        try:
+            return build()
+        except Underivable as reason:
+            return str(reason)
+        except Exception as error:  # JAX moves, and nothing here may fail a call.
+            if STRICT:
+                raise
+            return f"its jaxpr could not be read ({type(error).__name__}: {error})"
+
+    found = cached(key, attempt)
+    if isinstance(found, str):
+        raise Underivable(found)
+    return found
 
 
 STRICT = False

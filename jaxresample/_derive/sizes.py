@@ -38,6 +38,10 @@ class Sizes:
         """The sizes at which another function must agree with this one, to share its forms."""
         return ()
 
+    def given(self, *numbers: Array) -> "Sizes":
+        """With the inputs that a form has beyond the function's own."""
+        return self
+
     def follow(self, owner: Any, read: Callable[[Any], Any], totals: Sequence[Array]) -> Any:
         """What ``read`` would find in a value or a step, had it been traced at ``totals``."""
         return read(owner.twins[-1] if owner.twins else owner)

@@ -80,13 +80,14 @@ def indices_below(key: Array, bounds: Array, largest_bound: int) -> Array:
     return bits.scale_word(bits.words(bits.state_of(key), len(bounds)), bounds, largest_bound)
 
 
-def indices_of_word(word: Array, bound: int) -> list[Array]:
-    per_word = indices_per_word(bound)
+def indices_of_word(word: Array, bound: Array, capacity: int | None = None) -> list[Array]:
+    """A traced ``bound`` needs a ``capacity`` that takes as many indices from a word."""
+    per_word = indices_per_word(capacity or bound)
     if per_word == 1:
-        return [bits.scale_word(word, bound, bound)]
+        return [bits.scale_word(word, bound, capacity or bound)]
     halves = [bits.low_half(word), bits.high_half(word)]
     if per_word == 4:
-        halves += [bits.low_half(half * np.uint64(bound)) for half in halves]
+        halves += [bits.low_half(half * jnp.asarray(bound).astype(np.uint64)) for half in halves]
     return [bits.scale_half(half, bound) for half in halves]
 
 

@@ -55,6 +55,20 @@ def sorted_indices(key: Array, bound: int, count: int, ranks: tuple[int, ...]) -
     does not depend on ``count``.
     """
     spacings = _gamma(bits.state_of(key), np.diff([-1, *ranks, count]).astype(np.float64))
+    return _scaled(spacings, bound)
+
+
+@jax.jit
+@bits.wide
+def indices_at_spacings(key: Array, bound: Array, gaps: Array) -> Array:
+    """Like `sorted_indices`, from the traced gaps between the ranks. A gap of zero repeats one."""
+    state, ends = bits.state_of(key), 3 * jnp.cumsum(gaps > 0, dtype=np.int32)
+    gammas = _by_rejection(state, jnp.maximum(gaps, 2).astype(np.float64), ends - 3, ends[-1])
+    exponentials = -jnp.log(_fine_uniform(state, ends - 3))
+    return _scaled(jnp.where(gaps > 1, gammas, exponentials * gaps), bound)
+
+
+def _scaled(spacings: Array, bound: Array) -> Array:
     running = jnp.cumsum(spacings)
     return jnp.minimum(running[:-1] / running[-1] * bound, bound - 1).astype(np.int32)
 
@@ -73,7 +87,7 @@ def _fine_uniform(state: Array, positions: Array) -> Array:
     return (top_bits.astype(np.float64) + 0.5) * 2.0**-52
 
 
-def _by_rejection(state: Array, shapes: np.ndarray, positions: np.ndarray, stride: int) -> Array:
+def _by_rejection(state: Array, shapes: Array, positions: Array, stride: Array) -> Array:
     """Marsaglia and Tsang's (2000) method."""
     centre, uniform = shapes - 1 / 3, functools.partial(_fine_uniform, state)
 
@@ -82,7 +96,7 @@ def _by_rejection(state: Array, shapes: np.ndarray, positions: np.ndarray, strid
         # Box-Muller: JAX cannot lower a float64 erf_inv inside a float32 caller.
         radius = jnp.sqrt(-2 * jnp.log(uniform(position + 2)))
         score = radius * jnp.cos(math.pi * uniform(position))
-        cube = (1 + score / np.sqrt(9 * centre)) ** 3
+        cube = (1 + score / (9 * centre) ** 0.5) ** 3
         ceiling = score**2 / 2 + centre * (1 - cube + jnp.log(jnp.abs(cube)))
         accept = (drawn == 0) & (cube > 0) & (jnp.log(uniform(position + 1)) < ceiling)
         return position + stride, jnp.where(accept, centre * cube, drawn)

@@ -41,6 +41,7 @@ _ASSUMED_MEMORY = 8 * 2**30
 # Padding a short run up to a full chunk is cheaper than a compile, up to about this much work.
 _CHEAP_PADDING = 2**25
 _ASSUMED_WHILE_TRIPS = 16
+_STEPS_PER_VISIT = 8
 _OPEN_ENDED = {"conv_general_dilated", "io_callback", "pure_callback", "while"}
 _BRIEF = 2**25  # Even the dearest primitives get through this much work within a second.
 _PRODUCTS_PER_ELEMENT = 16  # A matrix product does about this many in the time of one other step.
@@ -180,5 +181,7 @@ def _cost(equations: Any) -> Cost:
         trips = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_TRIPS}
         width = max(width, size, *(cost.width for cost in nested))
         work += size + _inner_work(equation)
+        if equation.primitive.name == "while":  # It may well visit all of its largest operand.
+            work += _STEPS_PER_VISIT * max(map(_size, equation.invars))
         work += (trips.get(equation.primitive.name) or 1) * sum(c.work for c in nested)
     return Cost(width, work)

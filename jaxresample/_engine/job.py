@@ -16,6 +16,7 @@ from jaxresample._arrays import Array, Tree
 from jaxresample._engine.chunks import (
     chunk_size,
     is_brief,
+    power_of_two_below,
     slice_size,
     sliced_chunk_size,
     threads_worth_starting,
@@ -53,12 +54,13 @@ class Job:
     hint: str = ""
     """What to suggest if ``finish`` raises."""
 
-    def run(self, numbers: range, snug: bool = False) -> Tree:
+    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Tree:
         """Stack the replicates, as float64 on the host.
 
-        ``snug`` says that this program never runs for more numbers, so chunks need no padding.
+        ``snug`` says that this program never runs for more numbers, or for more than ``most``, so
+        chunks need no further padding.
         """
-        size = self._chunk_size(len(numbers), snug)
+        size = self._chunk_size(most or len(numbers), snug)
         if self.program.placement.traced:
             return self._traced(numbers, size, None, None)
         stacked: dict[None, Tree] = {}
@@ -113,7 +115,7 @@ class Job:
         placement = self.program.placement
         devices = len(placement.devices)
         if self.batch_size is not None:
-            size = min(self.batch_size, count)
+            size = min(self.batch_size, count if snug else 2 * power_of_two_below(count - 1))
         else:
             cost, device, workers = self.program.cost, placement.local_device, devices * self._lanes
             if placement.loops_over_rows and devices == 1:

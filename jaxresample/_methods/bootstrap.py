@@ -25,6 +25,7 @@ from jaxresample._plans.base import Part, Plan, Weights
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
+from jaxresample._schemes.groups import Clusters, Stratified
 
 # Without replicates, a covariance is kept for at most this many components.
 _LARGEST_COVARIANCE = 256
@@ -95,7 +96,8 @@ def bootstrap(
             "sample with equal m / n, as in scheme=(Subsample(10), Subsample(20))."
         )
 
-    problem = Problem.create(call, checked, seed)
+    pads = all(type(each) in (Ordinary, Stratified, Clusters) for each in schemes)
+    problem = Problem.create(call, checked, seed, replicates=count * pads)
     if keep:
         problem.require_room(count, _TOO_MANY)
     design = tuple(each._identity for each in schemes)
@@ -104,6 +106,8 @@ def bootstrap(
         design if all(design) else None,
         centred=not keep,
         hint=RARE_CLASS,
+        view=problem.padding
+        and problem.padded_for([x.plan(*y) for x, y in _paired_up(schemes, checked)]),
     )
     for at, each in enumerate(traits):
         if each.moves_rows and not problem.statistic.has_weights:
@@ -224,7 +228,11 @@ def _parts(problem: Problem, schemes: Sequence[Scheme]) -> list[Part]:
     parts = []
     for at, (scheme, sample) in enumerate(_paired_up(schemes, problem.on_device)):
         own = not type(scheme).__module__.startswith("jaxresample.")
-        plan = scheme.plan(*(as_given(sample) if own else sample))
+        plan = (
+            problem.plans[at]
+            if problem.plans
+            else scheme.plan(*(as_given(sample) if own else sample))
+        )
         if not isinstance(plan, Plan):
             raise TypeError(
                 f"{type(scheme).__name__}.plan must return Rows(draw), Weights(draw) or "

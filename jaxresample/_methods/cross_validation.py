@@ -135,7 +135,7 @@ def _run_batch(task: Task, folds: Folds, masked: bool) -> tuple[Array, Array]:
         order = take(folds.orders, repeat)
         tested = take(order, start + jnp.minimum(lax.iota(np.int32, width), size - 1))
         if not masked:
-            return LeaveWindowOut(order, width).rows(start)[: folds.trained[0]], tested
+            return LeaveWindowOut(order, width).skipping(start)[: folds.trained[0]], tested
         at = lax.iota(np.int32, rows)
         trains = jnp.where(at < start, at < trained, (at >= start + size) & (at - size < trained))
         return jnp.zeros_like(task.y, shape=rows).at[order].set(trains.astype(task.y.dtype)), tested

@@ -12,6 +12,7 @@ from jaxresample._analysis.positions import captures_row_numbers, warn_if_rows_a
 from jaxresample._analysis.problem import Problem, keys_for
 from jaxresample._arrays import Tree, namespace
 from jaxresample._inputs.arguments import replicate_count, whole_number
+from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import by_cluster
@@ -20,6 +21,8 @@ from jaxresample._plans.deletion import LeaveOneOut
 from jaxresample._plans.selection import subsets
 from jaxresample._results.jackknife import JackknifeResult
 from jaxresample._schemes.groups import read_clusters
+
+_MOST_PASSES = 2**10
 
 
 @entry_point
@@ -72,7 +75,7 @@ def jackknife(
     deletions = [_deletions(size, d, n_resamples, key, at) for at, size in enumerate(units)]
     counts = tuple(count for _, count, _ in deletions)
 
-    problem = Problem.create(call, checked, widen=True)
+    problem = Problem.create(call, checked, widen=True, replicates=_passes(checked, d))
     problem.require_room(sum(counts), "Return fewer values from the statistic.")
     for at, rows in enumerate(checked.sizes):
         if not (problem.statistic.has_weights or problem.outline) and captures_row_numbers(
@@ -90,6 +93,11 @@ def jackknife(
         warn_if_not_smooth(problem, replicates, "jackknife")
     warn_if_rounding_dominates(problem, replicates, max(units) // d)
     return result
+
+
+def _passes(data: Data, d: int) -> int:
+    """About what leaving out each row costs, in replicates: far less than one a row, from sums."""
+    return min(sum(data.sizes), _MOST_PASSES) if d == 1 else 0
 
 
 def _deletions(

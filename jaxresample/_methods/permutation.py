@@ -91,4 +91,5 @@ def permutation_test(
         exact=seed is None,
         design=(kind, seed is None) if strata is None else None,
         moved_within=arrangements.moved_within,
+        padded=arrangements.padded if strata is None else None,
     )

@@ -46,13 +46,17 @@ class Clustered(Plan):
         """Sum each cluster once, so that a replicate's cost follows clusters, not rows."""
         sums = group_sums(table, self.clusters.codes)
         sizes = jnp.asarray(self.clusters.sizes, table.dtype)
-        of_clusters = self.of_clusters.totals(jnp.column_stack([sums, sizes]), placement)
+        return totals_of_rows(self.of_clusters.totals(jnp.column_stack([sums, sizes]), placement))
 
-        def row_totals(token: Any) -> tuple[Array, Array]:
-            drawn, _ = of_clusters(token)
-            return drawn[:-1], drawn[-1]
 
-        return row_totals
+def totals_of_rows(of_clusters: Totals) -> Totals:
+    """From the totals of a table whose last column is each cluster's size."""
+
+    def totals(token: Any) -> tuple[Array, Array]:
+        drawn, _ = of_clusters(token)
+        return drawn[:-1], drawn[-1]
+
+    return totals
 
 
 def by_cluster(plan: Plan, clusters: Labels | None) -> Plan:

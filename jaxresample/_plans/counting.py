@@ -1,6 +1,7 @@
 """Counts of arrangements, which can be far too large to compute."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,7 @@ class Count:
         return f"about {10 ** (self.log10 % 1):.2f}e+{int(self.log10)}"
 
 
-def multinomial(sizes: list[int]) -> int:
+def multinomial(sizes: Sequence[int]) -> int:
     ways, dealt = 1, 0
     for size in sizes:
         dealt += size

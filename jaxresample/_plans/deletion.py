@@ -104,19 +104,19 @@ class LeaveOneOut(RowPlan):
         return lambda row: sums((row, 0, 1))
 
     def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable]:
-        ordered, wanted = jnp.sort(values), ranks(self.population - 1)
-        here, above = take(ordered, wanted), take(ordered, wanted + 1)
+        size = self.population - 1
+        return size, self.shifted(values, jnp.sort(values), ranks(size))
 
-        def pick(row: Array) -> Array:
-            # A row that ties with the value at a rank may stand on either side of it.
-            return jnp.where(take(values, row) <= here, above, here)
-
-        return self.population - 1, pick
+    @staticmethod
+    def shifted(values: Array, ordered: Array, ranks: Array) -> Callable[[Array], Array]:
+        """Maps a row to the values at ``ranks`` without it. A tie may stand on either side."""
+        here, above = take(ordered, ranks), take(ordered, ranks + 1)
+        return lambda row: jnp.where(take(values, row) <= here, above, here)
 
 
 @dataclass(frozen=True, eq=False)
 class LeaveWindowOut(RowPlan):
-    """Skips ``size`` rows of ``order``, from the position that the token gives."""
+    """Skips ``size`` rows of ``order``. The token numbers such windows; the last may overlap."""
 
     order: Array
     size: int
@@ -125,5 +125,8 @@ class LeaveWindowOut(RowPlan):
         return len(self.order) - self.size
 
     def rows(self, token: Any) -> Array:
+        return self.skipping(jnp.minimum(token * self.size, len(self.order) - self.size))
+
+    def skipping(self, start: Array) -> Array:
         positions = lax.iota(np.int32, len(self.order) - self.size)
-        return take(self.order, jnp.where(positions >= token, positions + self.size, positions))
+        return take(self.order, jnp.where(positions >= start, positions + self.size, positions))

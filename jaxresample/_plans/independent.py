@@ -15,7 +15,7 @@ from jaxresample._draws.tally import tally_in_bytes
 from jaxresample._draws.variates import sorted_indices
 from jaxresample._engine import Placement
 from jaxresample._inputs.labels import Labels
-from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals, TrustedRows
+from jaxresample._plans.base import WIDE_TABLE, Plan, Ranks, RowPlan, Totals
 
 _FEWEST_DRAWS_IN_BYTES = 32
 
@@ -59,12 +59,21 @@ class WithReplacement(RowPlan):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class WithinStrata(RowPlan):
+    """Replaces each row with one from its own stratum, so that the labels stay aligned."""
+
+    strata: Labels
+
+    def total(self, rows: int) -> int:
+        return len(self.strata.codes)
+
+    def rows(self, token: Any) -> Array:
+        strata = self.strata
+        starts, sizes = strata.starts[strata.codes], strata.sizes[strata.codes]
+        return take(strata.order, indices_below(token, sizes, int(sizes.max())) + starts)
+
+
 def within_strata(strata: Labels) -> Plan:
-    """Replace each row with one from its own stratum, so that the labels stay aligned."""
-    if strata.count == 1:
-        return WithReplacement(len(strata.codes), len(strata.codes))
-    starts, sizes = strata.starts[strata.codes], strata.sizes[strata.codes]
-    largest = int(sizes.max())
-    return TrustedRows(
-        lambda key: take(strata.order, indices_below(key, sizes, largest) + starts), len(starts)
-    )
+    rows = len(strata.codes)
+    return WithReplacement(rows, rows) if strata.count == 1 else WithinStrata(strata)

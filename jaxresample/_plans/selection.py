@@ -148,7 +148,7 @@ def _dealt_rows(token: Any, schedule: Schedule, group_sizes: tuple[int, ...], ex
         return [slot + join for join, slot in zip(joins, slots, strict=True)], slot
 
     first_slots = list(np.cumsum([0, *group_sizes[:-1]], dtype=np.int32))
-    _, slots = _walk(token, schedule, exact, next_slot, first_slots, None)
+    _, slots = walk(token, schedule, exact, next_slot, first_slots, None)
     rows = jnp.zeros_like(schedule.position)
     return rows.at[slots].set(schedule.position, unique_indices=True, **UNCHECKED)
 
@@ -159,10 +159,10 @@ def _dealt_sums(token: Any, schedule: Schedule, table: Array, group: int, exact:
     def add_row(sums: Array, joins: list[Array], row: Array) -> tuple[Array, None]:
         return sums + jnp.where(joins[group], row, 0), None
 
-    return _walk(token, schedule, exact, add_row, jnp.zeros_like(table[0]), table)[0]
+    return walk(token, schedule, exact, add_row, jnp.zeros_like(table[0]), table)[0]
 
 
-def _walk(
+def walk(
     token: Any, schedule: Schedule, exact: bool, visit: Callable, start: Any, table: Array
 ) -> tuple[Any, Array]:
     """Scan the rows, telling ``visit`` which group each one joins."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ Route: TypeAlias = Callable[[Array], Tree]
 Weigher: TypeAlias = Callable[[Sequence[Array]], Tree]
 """Maps one array of weights for each sample to the statistic's value."""
 
+_STEPS_FOR_WEIGHTS = 8  # For each row, beside one for a sum.
+
 
 class LacksWeights(TypeError):
     """A method needs a form that the statistic does not have."""
@@ -35,6 +37,17 @@ class Unsure:
 
     def __call__(self, number: Array) -> Tree:
         return self.route(number)
+
+
+class Fit(NamedTuple):
+    """How a statistic runs on padded samples."""
+
+    identity: Hashable
+    values: Tree
+    """Whatever differs between sizes, which becomes an argument of the program."""
+    bind: Callable[[Tree], "Statistic"]
+    work: Callable[[int], int]
+    """Maps the true rows to a replicate's steps."""
 
 
 class Statistic:
@@ -118,6 +131,19 @@ class Statistic:
     def has_linear_jackknife(self, data: Sample) -> bool:
         """Whether leaving out each row in turn costs O(n) in all."""
         return False
+
+    def is_cheap(self, data: Sample) -> bool:
+        """Whether a replicate is likely to cost the same however much padding there is."""
+        return self.has_linear_jackknife(data)
+
+    def fit(
+        self, data: Sample, capacity: int, totals: Sequence[int | None] = (), pooled: bool = False
+    ) -> Fit | None:
+        """None unless it ignores rows of weight zero. ``totals`` are the resamples' sizes."""
+        if not (self.has_weights and self.takes_counts) or self.finish:
+            return None
+        steps = 1 if self.is_cheap(data) else _STEPS_FOR_WEIGHTS
+        return Fit(self.identity, None, lambda _: self, lambda rows: steps * rows)
 
     def bind(self, args: tuple[Any, ...], paired: bool) -> "Statistic":
         """Fix the extra arguments and the pairing of one call."""

@@ -2,18 +2,19 @@
 
 import contextlib
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, Tree, float_type, row_count
-from jaxresample._derive.forms import Form, Outline, Reading
+from jaxresample._derive.forms import Form, Outline, Reading, remembered
 from jaxresample._derive.steps import Underivable
+from jaxresample._derive.templates import Template
 from jaxresample._engine.chunks import work_of
 from jaxresample._plans.base import Part
-from jaxresample._statistics.base import Route, Unsure, Weigher
+from jaxresample._statistics.base import Fit, Route, Statistic, Unsure, Weigher, arguments_of
 from jaxresample._statistics.user import Plain
 
 FEWEST_ROWS = 24
@@ -23,6 +24,8 @@ FEWEST_ROWS = 24
 _COLUMNS_PER_STEP = 8
 _ALWAYS_NARROW = 48
 _LARGEST_TABLE = 2**26
+_STEPS_AS_ONE_DRAW = 4
+_OF_SUMS = {"plain", "reduce", "svd"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,8 +80,8 @@ class Derived(Plain):
         reading = self._reading_of(parts)
         if reading is not None:
             with contextlib.suppress(Underivable):
-                if self._sums_pay(reading, form := reading.sums(), parts):
-                    return Unsure(_from_sums(reading, form, parts))
+                if _sums_pay(reading, form := reading.sums(), parts):
+                    return _from_sums(form, reading.inputs, parts)
         return self._without_sums(reading, parts)
 
     def careful_route(self, parts: Sequence[Part]) -> Route:
@@ -90,6 +93,25 @@ class Derived(Plain):
             reading = self.reading(data, (rows[0] - 1, *rows[1:]))
             return _fits(reading, reading.sums())
         return False
+
+    def is_cheap(self, data: Sample) -> bool:
+        outline = self.outline(data)
+        return outline is not None and outline.kinds <= _OF_SUMS and not outline.has_pairs
+
+    def fit(
+        self, data: Sample, capacity: int, totals: Sequence[int | None] = (), pooled: bool = False
+    ) -> Fit | None:
+        if None in totals:
+            return None
+        reading = self.reading(data, None, pooled=pooled)
+        if totals:
+            reading = replace(reading, samples=reading.resized(totals))  # type: ignore[arg-type]
+        with contextlib.suppress(Underivable):
+            key = "fit", reading.own_key, capacity, pooled
+            forms, numbers = remembered(key, lambda: _Forms.fitting(reading, capacity))
+            values = reading.captured, numbers
+            return Fit(forms.key, values, lambda values: _Padded(forms, *values), forms.work)
+        return None
 
     def _reading_of(self, parts: Sequence[Part]) -> Reading | None:
         """None if the rows themselves are sure to be best."""
@@ -111,20 +133,64 @@ class Derived(Plain):
 
     def _weigher(self, reading: Reading) -> Weigher:
         try:
-            stages = reading.weights().stages
+            return _from_weights(reading.weights(), reading.inputs)
         except Underivable as reason:
             raise self.lacks_weights(str(reason)) from None
-        _, prepared = stages.once(reading.inputs)
-        return lambda weights: stages.each(prepared, list(weights))
 
-    @staticmethod
-    def _sums_pay(reading: Reading, form: Form, parts: Sequence[Part]) -> bool:
-        if not _fits(reading, form):
-            return False
-        if max(form.widths) <= _ALWAYS_NARROW or all(part.plan.sums_ahead for part in parts):
-            return True
-        adding = np.dot(reading.rows, form.widths) / _COLUMNS_PER_STEP
-        return bool(adding + work_of(form.stages.repeated) <= reading.outline().work)
+
+@dataclass(frozen=True)
+class _Forms:
+    """A template's, without the function or anything that it captured."""
+
+    key: Hashable
+    weights: Form
+    sums: Form | None
+    steps: int
+
+    @classmethod
+    def fitting(cls, reading: Reading, capacity: int) -> tuple["_Forms", np.ndarray]:
+        template = Template.of(reading, (capacity,) * len(reading.rows))
+        numbers = template.numbers_for(reading)
+        return remembered(("forms", template.key), lambda: cls._of(template)), numbers
+
+    @classmethod
+    def _of(cls, template: Template) -> "_Forms":
+        weights, sums = template.weights(), None
+        with contextlib.suppress(Underivable):
+            sums = template.sums() if _sums_pay(template, template.sums(), ()) else None
+        return cls(template.key, weights, sums, work_of(weights.stages.repeated))
+
+    def work(self, rows: int) -> int:
+        if self.sums is None:
+            return self.steps // _STEPS_AS_ONE_DRAW
+        return rows * (1 + max(self.sums.widths) // _COLUMNS_PER_STEP)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Padded(Statistic):
+    forms: _Forms
+    captured: list[Array]
+    numbers: Array
+
+    def weigher(self, data: Sample) -> Weigher:
+        return _from_weights(self.forms.weights, self._inputs(data))
+
+    def route(self, parts: Sequence[Part]) -> Route:
+        if self.forms.sums is None:
+            return super().route(parts)
+        return _from_sums(self.forms.sums, self._inputs(arguments_of(parts)), parts)
+
+    def _inputs(self, data: Sample) -> list[Array]:
+        return [*self.captured, *jax.tree.leaves(data), self.numbers]
+
+
+def _sums_pay(reading: Reading, form: Form, parts: Sequence[Part]) -> bool:
+    if not _fits(reading, form):
+        return False
+    if max(form.widths) <= _ALWAYS_NARROW or (parts and all(x.plan.sums_ahead for x in parts)):
+        return True
+    adding = np.dot(reading.rows, form.widths) / _COLUMNS_PER_STEP
+    return bool(adding + work_of(form.stages.repeated) <= reading.outline().work)
 
 
 def _fits(reading: Reading, form: Form) -> bool:
@@ -142,13 +208,18 @@ def _weights_pay(reading: Reading) -> bool:
     return False
 
 
-def _from_sums(reading: Reading, form: Form, parts: Sequence[Part]) -> Route:
-    tables, prepared = form.stages.once(reading.inputs)
-    dtype = float_type(reading.samples)
+def _from_weights(form: Form, inputs: list[Array]) -> Weigher:
+    _, prepared = form.stages.once(inputs)
+    return lambda weights: form.stages.each(prepared, list(weights))
+
+
+def _from_sums(form: Form, inputs: list[Array], parts: Sequence[Part]) -> Route:
+    tables, prepared = form.stages.once(inputs)
+    dtype = float_type(parts[0].sample)
     # Parts of one pool get the very same table, so that XLA can merge their loops.
     totals = [
-        part.totals(jnp.zeros((rows, 1), dtype) if table is None else table)
-        for part, rows, table in zip(parts, reading.rows, tables * len(parts), strict=False)
+        part.totals(jnp.zeros((row_count(part.sample), 1), dtype) if table is None else table)
+        for part, table in zip(parts, tables * len(parts), strict=False)
     ]
 
     def route(number: Array) -> Tree:
@@ -160,4 +231,4 @@ def _from_sums(reading: Reading, form: Form, parts: Sequence[Part]) -> Route:
         value, doubt = form.stages.each(prepared, sums_and_counts)
         return jax.tree.map(lambda leaf: jnp.where(doubt, np.nan, leaf.astype(dtype)), value)
 
-    return route
+    return Unsure(route)

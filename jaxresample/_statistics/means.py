@@ -60,7 +60,7 @@ class OfMeans(Statistic):
 
     def _route(self, part: Part, expanded: Callable[[int], tuple[Array, Combine]]) -> Route:
         if self.takes_powers and (part.pooled or not part.plan.gives_weights):
-            return lambda number: self.evaluate(part.resample(number))
+            return self.careful_route([part])
         if not part.plan.gives_weights:
             return self._in_one_pass(part)
         table, combine = expanded(id(part.sample))

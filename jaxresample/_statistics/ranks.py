@@ -1,5 +1,6 @@
 """Statistics of sorted values. Given weights, they sort the sample once and never a resample."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, Tree, along_rows, divide, is_traced, take
+from jaxresample._draws import bits
 from jaxresample._inputs.arguments import real_number
 from jaxresample._plans.base import Part
+from jaxresample._plans.padded import Ranked
 from jaxresample._statistics.base import Route, Statistic, Weigher
 
 
@@ -79,11 +82,24 @@ class Quantile(OfSorted):
         shortcut = None
         # Columns must share their rows, which separate order statistics would not.
         if self.has_linear_jackknife(part.sample):
+            if isinstance(part.plan, Ranked):
+                return self._padded_route(part, part.plan)
             shortcut = part.plan.order_statistics(part.sample[0], self._ranks)
         if shortcut is None:
             return super().route(parts)
         size, pick = shortcut
         return lambda number: self._interpolate(pick(part.token(number)), size)
+
+    def _padded_route(self, part: Part, plan: Ranked) -> Route:
+        (values,), levels = part.sample, tuple(self.levels.reshape(-1).tolist())
+        ranks, fraction = _traced_neighbours(plan.size, levels, values.dtype)
+        pick = plan.at_ranks(values, ranks)
+
+        def route(number: Array) -> Array:
+            low, high = pick(part.token(number)).reshape(2, -1)
+            return _between(low, high, fraction).reshape(self.levels.shape)
+
+        return route
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         return getattr(data[0], "ndim", None) == 1
@@ -104,8 +120,20 @@ class Quantile(OfSorted):
     def _interpolate(self, at_ranks: Array, size: int) -> Array:
         *neighbours, fraction = self._neighbours(size)
         low, high = (at_ranks[np.searchsorted(self._ranks(size), ranks)] for ranks in neighbours)
-        step = along_rows(fraction.astype(low.dtype), low) * (high - low)
-        return jnp.where(low == high, low, low + step)
+        return _between(low, high, along_rows(fraction.astype(low.dtype), low))
+
+
+def _between(low: Array, high: Array, fraction: Array) -> Array:
+    return jnp.where(low == high, low, low + fraction * (high - low))
+
+
+@functools.partial(jax.jit, static_argnames=("levels", "dtype"))
+@bits.wide
+def _traced_neighbours(size: Array, levels: tuple[float, ...], dtype: Any) -> tuple[Array, Array]:
+    """The ranks below each level and then those above, and how far between them it lies."""
+    position = np.array(levels) * (size - 1).astype(np.float64)
+    ranks = jnp.concatenate([jnp.floor(position), jnp.ceil(position)]).astype(np.int32)
+    return ranks, (position % 1).astype(dtype)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
