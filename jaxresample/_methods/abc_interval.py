@@ -36,9 +36,10 @@ def abc_interval(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Interval:
-    """Approximate the BCa interval of a smooth, weighted statistic, with no random draws.
+    """Approximate the BCa interval of a smooth statistic, with no random draws.
 
     ``level`` and ``alternative`` are as for `BootstrapResult.ci`, and the rest as for `bootstrap`.
+    It returns a bare `Interval`, so its doubts are only warnings.
 
     >>> import jaxresample as jrs
     >>> low, high = jrs.abc_interval(jrs.stats.corr, *jrs.datasets.law_school())

@@ -1,4 +1,4 @@
-"""Methods that move mass between rows, and so need a statistic with weights."""
+"""Methods that move mass between rows, and so run a statistic in its weights form."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -33,7 +33,7 @@ def infinitesimal_jackknife(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
 ) -> InfinitesimalResult:
-    """Find influence values by differentiating a weighted statistic in its weights.
+    """Find influence values by differentiating a statistic in the weights of its rows.
 
     The standard error costs one gradient for each component. The arguments are as for `bootstrap`.
 
@@ -63,7 +63,8 @@ def positive_jackknife(
 ) -> InfluenceResult:
     """Estimate influence values by counting each row twice in turn: (n + 1)(t(+i) - t).
 
-    The statistic needs a weighted form. The arguments are as for `bootstrap`.
+    A plain function will do, if `explain` gives it sums or weights. The arguments are as for
+    `bootstrap`.
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     problem = weighted_problem(call, "positive_jackknife", derivatives=False)
@@ -96,7 +97,7 @@ def influence_curves(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
 ) -> InfluenceCurves:
-    """Evaluate a weighted statistic with each of ``masses`` on each row, the rest spread evenly.
+    """Evaluate a statistic with each of ``masses`` on each row, the rest spread evenly.
 
     Masses lie in [0, 1). Mass 0 leaves the row out, and mass 1 / n gives the estimate. The other
     arguments are as for `bootstrap`.

@@ -44,7 +44,8 @@ class Stratified(Scheme):
 class Clusters(Scheme):
     """Resample whole clusters, optionally within ``strata``. Both have one label a row.
 
-    Clusters of unequal size need a statistic with a weighted form, or ``on_host``.
+    Clusters of unequal size give the rows weights. If `explain` says that a function cannot take
+    them, wrap it in ``on_host``.
     """
 
     labels: Any = field(metadata=STATIC)

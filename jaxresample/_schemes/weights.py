@@ -18,7 +18,10 @@ from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme
 
 @scheme
 class Bayesian(Scheme):
-    """Rubin's (1981) flat Dirichlet weights, scaled to sum to n. It needs a weighted statistic."""
+    """Rubin's (1981) flat Dirichlet weights, scaled to sum to n.
+
+    A plain function will do, if `explain` gives it sums or weights.
+    """
 
     def plan(self, *data: Any) -> Plan:
         return dirichlet(row_count(data), float_type(data))
@@ -29,7 +32,10 @@ class Bayesian(Scheme):
 
 @scheme
 class Poisson(Scheme):
-    """Independent Poisson(1) counts for the rows. It needs a weighted statistic, or ``on_host``."""
+    """Independent Poisson(1) counts for the rows.
+
+    If `explain` says that a function cannot take them, wrap it in ``on_host``.
+    """
 
     def plan(self, *data: Any) -> Plan:
         return Weights(lambda key: variates.poisson_one(key, row_count(data)), whole=True)
