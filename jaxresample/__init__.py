@@ -20,6 +20,7 @@ from jaxresample._methods.model_selection import select_model
 from jaxresample._methods.parametric_test import parametric_test
 from jaxresample._methods.permutation import permutation_test
 from jaxresample._results.bootstrap import BootstrapResult
+from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.ideal import IdealBootstrapResult
 from jaxresample._results.influence import InfinitesimalResult, InfluenceCurves, InfluenceResult
 from jaxresample._results.intervals import Interval
@@ -39,6 +40,7 @@ __all__ = [
     "BootstrapErrorResult",
     "BootstrapResult",
     "CrossValidationResult",
+    "GroupedResult",
     "IdealBootstrapResult",
     "InfinitesimalResult",
     "InfluenceCurves",

@@ -1,5 +1,6 @@
 """Group labels: strata and clusters."""
 
+import contextlib
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -33,9 +34,7 @@ class Labels:
         array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
         if array.ndim != 1:
             raise ValueError(f"{name} must be 1-D, one label a row, not of shape {array.shape}.")
-        missing = (
-            np.array(list(map(is_missing, array))) if array.dtype == object else array != array
-        )
+        missing = _missing(array)
         if np.ma.isMaskedArray(values):
             missing |= np.ma.getmaskarray(values)
         if missing.any():
@@ -67,6 +66,14 @@ class Labels:
         """The rows, group by group."""
         return np.argsort(self.codes, kind="stable").astype(np.int32)
 
+    @functools.cached_property
+    def first_rows(self) -> np.ndarray:
+        """Where each group first appears, which is where the codes reach a new height."""
+        return np.flatnonzero(np.diff(np.maximum.accumulate(self.codes), prepend=-1))
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        return Labels(_codes(self.codes[rows]), self.name)
+
     def for_rows(self, kept: np.ndarray) -> "Labels":
         """Check the length, and drop the labels of omitted rows."""
         if len(self.codes) != len(kept):
@@ -74,16 +81,27 @@ class Labels:
                 f"{self.name} has length {len(self.codes)}, but the data has {len(kept)} rows. "
                 "Pass one label for each row."
             )
-        return self if kept.all() else Labels(_codes(self.codes[kept]), self.name)
+        return self if kept.all() else self.take(kept)
 
 
 def labels_for(values: Any, name: str, kept: np.ndarray) -> Labels | None:
     return None if values is None else Labels.read(values, name).for_rows(kept)
 
 
+def _missing(array: np.ndarray) -> np.ndarray:
+    if array.dtype != object:
+        return array != array
+    # Asking each distinct label is quicker. NumPy's masked value has no hash.
+    with contextlib.suppress(TypeError):
+        if not any(map(is_missing, set(array.tolist()))):
+            return np.zeros(len(array), bool)
+    return np.array(list(map(is_missing, array)))
+
+
 def _codes(array: np.ndarray) -> np.ndarray:
     if array.dtype == object:
-        seen: dict[Any, int] = {}
-        return np.array([seen.setdefault(label, len(seen)) for label in array], np.int32)
+        labels = array.tolist()
+        numbers = {label: at for at, label in enumerate(dict.fromkeys(labels))}
+        return np.fromiter(map(numbers.__getitem__, labels), np.int32, len(labels))
     _, first_rows, codes = np.unique(array, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first_rows)).astype(np.int32)[codes]

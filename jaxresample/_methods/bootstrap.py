@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, overload
 
 from jaxresample._analysis.acceleration import acceleration
+from jaxresample._analysis.by import bootstrap_by
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.fallback import is_of_the_machine
@@ -23,6 +24,7 @@ from jaxresample._inputs.keys import seed_from
 from jaxresample._inputs.order import as_given
 from jaxresample._plans.base import Part, Plan, Weights
 from jaxresample._results.bootstrap import BootstrapResult
+from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 from jaxresample._schemes.groups import Clusters, Stratified
@@ -32,7 +34,7 @@ _LARGEST_COVARIANCE = 256
 _TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
 
 
-@entry_point
+@overload
 def bootstrap(
     statistic: Callable[..., Tree],
     *data: Any,
@@ -46,7 +48,28 @@ def bootstrap(
     batch_size: int | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
-) -> BootstrapResult:
+    by: None = None,
+) -> BootstrapResult: ...
+@overload
+def bootstrap(
+    statistic: Callable[..., Tree], *data: Any, by: Any, **options: Any
+) -> GroupedResult: ...
+@entry_point  # type: ignore[misc]
+def bootstrap(
+    statistic: Callable[..., Tree],
+    *data: Any,
+    key: Any = None,
+    n_resamples: int = 9999,
+    scheme: Scheme | Sequence[Scheme | None] | None = None,
+    keep_replicates: bool = True,
+    paired: bool | None = None,
+    args: tuple[Any, ...] = (),
+    nan_policy: str = "raise",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    by: Any = None,
+) -> BootstrapResult | GroupedResult:
     """Estimate a statistic's distribution by resampling.
 
     Parameters
@@ -77,6 +100,9 @@ def bootstrap(
         By default a bar appears on a terminal or in a notebook after two seconds.
     devices
         JAX devices to spread the replicates over.
+    by
+        One label a row, or several columns of labels, to analyse each group on its own and get a
+        `GroupedResult`. For independent samples, labels for each, or for all end to end.
 
     Examples
     --------
@@ -86,6 +112,15 @@ def bootstrap(
     0.22
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
+    options = key, n_resamples, scheme, keep_replicates
+    if by is not None:
+        return bootstrap_by(by, _bootstrap, _read_schemes, call, *options)
+    return _bootstrap(call, *options)
+
+
+def _bootstrap(
+    call: Call, key: Any, n_resamples: int, scheme: Any, keep_replicates: bool
+) -> BootstrapResult:
     checked, schemes = _read_design(call, scheme)
     seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
     keep = flag("keep_replicates", keep_replicates)
@@ -196,6 +231,12 @@ class _Run:
 
 
 def _read_design(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
+    data, schemes = _read_schemes(call, scheme)
+    pairs = zip(_paired_up(schemes, data), data.kept, strict=False)
+    return data, [each._for_data(sample, kept) for (each, sample), kept in pairs]
+
+
+def _read_schemes(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
     several = isinstance(scheme, tuple | list)
     schemes = [Ordinary() if each is None else each for each in (scheme if several else [scheme])]
     if not schemes or not all(isinstance(each, Scheme) for each in schemes):
@@ -215,8 +256,7 @@ def _read_design(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
         required = None if needs is None else (type(scheme).__name__, needs)
         data = call.read(required, usual=False if spans else None)
         schemes *= 1 if spans else len(data.samples)
-    pairs = zip(_paired_up(schemes, data), data.kept, strict=False)
-    return data, [each._for_data(sample, kept) for (each, sample), kept in pairs]
+    return data, schemes
 
 
 def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]]:

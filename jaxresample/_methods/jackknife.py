@@ -1,10 +1,11 @@
 """The jackknife: leave out one row, d rows, or whole clusters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
+from jaxresample._analysis.by import jackknife_by
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
 from jaxresample._analysis.entry import entry_point
@@ -19,13 +20,14 @@ from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.counting import Count
 from jaxresample._plans.deletion import LeaveOneOut
 from jaxresample._plans.selection import subsets
+from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.jackknife import JackknifeResult
 from jaxresample._schemes.groups import read_clusters
 
 _MOST_PASSES = 2**10
 
 
-@entry_point
+@overload
 def jackknife(
     statistic: Callable[..., Tree],
     *data: Any,
@@ -39,12 +41,33 @@ def jackknife(
     batch_size: int | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
-) -> JackknifeResult:
+    by: None = None,
+) -> JackknifeResult: ...
+@overload
+def jackknife(
+    statistic: Callable[..., Tree], *data: Any, by: Any, **options: Any
+) -> GroupedResult: ...
+@entry_point  # type: ignore[misc]
+def jackknife(
+    statistic: Callable[..., Tree],
+    *data: Any,
+    d: int = 1,
+    clusters: Any = None,
+    n_resamples: int = 9999,
+    key: Any = None,
+    paired: bool | None = None,
+    args: tuple[Any, ...] = (),
+    nan_policy: str = "raise",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    by: Any = None,
+) -> JackknifeResult | GroupedResult:
     """Estimate a statistic's standard error and bias by leaving rows out.
 
     Parameters
     ----------
-    statistic, *data, paired, args, nan_policy, batch_size, progress, devices
+    statistic, *data, paired, args, nan_policy, batch_size, progress, devices, by
         As for `bootstrap`. Independent samples lose rows one sample at a time.
     d
         How many rows each replicate leaves out. A statistic that is not smooth, such as the
@@ -62,6 +85,12 @@ def jackknife(
     0.1425
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
+    if by is not None:
+        return jackknife_by(by, _jackknife, _deletions, call, d, clusters, n_resamples, key)
+    return _jackknife(call, d, clusters, n_resamples, key)
+
+
+def _jackknife(call: Call, d: int, clusters: Any, n_resamples: int, key: Any) -> JackknifeResult:
     checked = call.read(required=None if clusters is None else ("clusters=", True))
     remedy = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
     labels = None if clusters is None else read_clusters(clusters, checked.kept[0], remedy)

@@ -1,7 +1,7 @@
 """A short table, as text or HTML."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +24,10 @@ class Table:
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
 
         def line(cells: list[str]) -> str:
-            padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
-            return "  ".join([cells[0].ljust(widths[0]), *padded[1:]])
+            return "  ".join(
+                cell.ljust(width) if self._is_text(at) else cell.rjust(width)
+                for at, (cell, width) in enumerate(zip(cells, widths, strict=True))
+            )
 
         return "\n".join([self.title, line(header), *map(line, rows), *self._footer()])
 
@@ -41,19 +43,36 @@ class Table:
             + "".join(f"<p>{html.escape(note)}</p>" for note in self._footer())
         )
 
+    def _is_text(self, column: int) -> bool:
+        return column == 0
+
     def _footer(self) -> list[str]:
         return [*self.notes, *(f"Warning: {doubt}" for doubt in self.doubts)]
 
     def _cells(self) -> list[list[str]]:
         shown = min(len(self.labels), _MOST_ROWS)
         values = np.stack([np.reshape(column, -1)[:shown] for column in self.columns.values()], 1)
-        rows = [[label, *_formatted(row)] for label, row in zip(self.labels, values, strict=False)]
+        rows = [[label, *formatted(row)] for label, row in zip(self.labels, values, strict=False)]
         if shown < len(self.labels):
             rows.append([f"({len(self.labels) - shown} more)", *["..."] * len(self.columns)])
         return [["", *self.columns], *rows]
 
 
-def _formatted(row: np.ndarray) -> list[str]:
+@dataclass(frozen=True)
+class LabelledTable(Table):
+    """One with several columns of text, whose cells are written already, header first."""
+
+    cells: Sequence[list[str]] = ()
+    text_columns: Collection[int] = ()
+
+    def _is_text(self, column: int) -> bool:
+        return column in self.text_columns
+
+    def _cells(self) -> list[list[str]]:
+        return list(self.cells)
+
+
+def formatted(row: np.ndarray) -> list[str]:
     """Four significant digits, or as many as it takes to tell large neighbours apart."""
     for digits in range(4, 16):
         distinct = {f"{value:.{digits}g}" for value in row if abs(value) >= 1000}

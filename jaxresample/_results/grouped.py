@@ -1,0 +1,185 @@
+"""The result of `bootstrap` or `jackknife` with ``by=``."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import field
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxresample._errors import advise, withheld_warnings
+from jaxresample._inputs.group_names import plain_label
+from jaxresample._results.base import STATIC, Result, pytree
+from jaxresample._results.bootstrap import BootstrapResult
+from jaxresample._results.digest import digest
+from jaxresample._results.forest import forest
+from jaxresample._results.frames import distinct_names, frame
+from jaxresample._results.intervals import END_NAMES
+from jaxresample._results.table import LabelledTable, Table, formatted
+
+_SUMMARIES = ("estimate", "se", "bias", "low", "high")
+_MOST_ROWS = 24
+_MOST_COMPONENTS = 5  # Of each group, in a table that is too long to show whole.
+
+
+@pytree
+class GroupedResult(Result, Mapping[Any, Any]):
+    """A read-only mapping from each group's label to its result, in sorted order."""
+
+    _results: tuple[Any, ...]
+    _labels: tuple[Any, ...] = field(metadata=STATIC)
+    _sizes: tuple[int, ...] = field(metadata=STATIC)
+    _names: tuple[str, ...] = field(metadata=STATIC)
+    """Of the label columns."""
+    _failed: tuple[tuple[Any, str], ...] = field(metadata=STATIC)
+    _library: str = field(metadata=STATIC)
+    """Whose frame `to_frame` gives."""
+
+    def __getitem__(self, label: Any) -> Any:
+        try:
+            known = label if label in self._places else plain_label(label)
+        except ValueError:
+            raise KeyError(label) from None
+        if known in self._places:
+            return self._results[self._places[known]]
+        error = KeyError(label)
+        if reason := self.failed.get(known):
+            error.add_note(f"This group could not be analysed. {reason}")
+        raise error
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    @property
+    def failed(self) -> Mapping[Any, str]:
+        """The groups that could not be analysed, each with its reason."""
+        return MappingProxyType(dict(self._failed))
+
+    def to_frame(self, *args: Any, **kwargs: Any) -> Any:
+        """A row for each group and component. It takes the arguments of the groups' ``ci``.
+
+        The columns are the labels, then name, estimate, se, bias, low and high. polars in gives
+        polars out; otherwise pandas.
+        """
+        self._require_single()
+        values, doubts = self._summaries(len(self), *args, **kwargs)
+        if doubts:
+            advise("\n".join(doubts))
+        components = self._components(len(self))
+        rows = [
+            self._parts(label) for label, own in zip(self, components, strict=True) for _ in own
+        ]
+        names = distinct_names(self._names, ("name", *_SUMMARIES))
+        columns: dict[str, Any] = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+        columns["name"] = [name or self._statistic for own in components for name in own]
+        columns |= zip(_SUMMARIES, np.concatenate(values).T, strict=True)
+        return frame(self._library, columns)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The label columns' names, each group's own dict, the failures and any ``"doubts"``."""
+        self._require_single()
+        groups = zip(self._labels, self._sizes, self._results, strict=True)
+        return {
+            "by": list(self._names),
+            "groups": [{"label": label, "n": n, **each.to_dict()} for label, n, each in groups],
+            "failed": [{"label": label, "reason": reason} for label, reason in self._failed],
+            **({"doubts": list(self._doubts)} if self._doubts else {}),
+        }
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each group's estimate and 95% interval, with a panel for each component."""
+        self._require_single()
+        values, doubts = self._summaries(len(self))
+        marks: dict[str, list[tuple[float, ...]]] = {}
+        for place, names in enumerate(self._components(len(self))):
+            # Two columns of a frame may share a name.
+            for name, row in zip(distinct_names(names, ()), values[place], strict=True):
+                marks.setdefault(name, []).append((place, row[0], *row[-2:]))
+        panels = forest(
+            ax,
+            [", ".join(map(str, self._parts(label))) for label in self],
+            {name: np.array(rows) for name, rows in marks.items()},
+            self._statistic,
+            ", ".join(self._names),
+            f"95% {self._intervals} interval",
+            len(self._doubts) + len(doubts),
+        )
+        return self._captioned(panels, *doubts)
+
+    @functools.cached_property
+    def _places(self) -> dict[Any, int]:
+        return {label: at for at, label in enumerate(self._labels)}
+
+    @property
+    def _statistic(self) -> str:
+        return self._results[0]._layout.title
+
+    @property
+    def _intervals(self) -> str:
+        return " or ".join(sorted({getattr(r, "_default_method", "t") for r in self._results}))
+
+    def _parts(self, label: Any) -> Sequence[Any]:
+        return label if len(self._names) > 1 else (label,)
+
+    def _components(self, count: int) -> list[list[str]]:
+        labels = functools.cache(lambda layout: layout.labels())
+        return [labels(result._layout) for result in self._results[:count]]
+
+    def _summaries(
+        self, count: int, /, *args: Any, **kwargs: Any
+    ) -> tuple[list[np.ndarray], list[str]]:
+        """For the first groups, a row of `_SUMMARIES` a component; and the intervals' doubts."""
+        values, said = [], {}
+        for label, result in zip(self._labels[:count], self._results, strict=False):
+            try:
+                with withheld_warnings() as said[label]:
+                    ends = [result._layout.flatten(x, float) for x in result.ci(*args, **kwargs)]
+            except ValueError as error:
+                error.add_note(f"jaxresample: raised for the interval of group {label!r}.")
+                raise
+            values.append(np.array([result._estimate, result._se, result._bias, *ends], float).T)
+        return values, digest(said)
+
+    def _is_single(self) -> bool:
+        return all(result._is_single() for result in self._results)
+
+    def _table(self) -> Table:
+        sizes = np.array([result._layout.size for result in self._results])
+        most = _MOST_ROWS if sizes.sum() <= _MOST_ROWS else _MOST_COMPONENTS
+        count = int((np.cumsum(np.minimum(sizes, most + 1)) <= _MOST_ROWS).sum())
+        values, doubts = self._summaries(count)
+        components, dots = self._components(count), ["..."] * len(_SUMMARIES)
+        rows = [[*self._names, "n", "", *_SUMMARIES[:3], *END_NAMES]]
+        for label, n, names, own in zip(self, self._sizes, components, values, strict=False):
+            lead = [*map(str, self._parts(label)), f"{n:,}"]
+            shown = len(names) if len(names) <= most + 1 else most
+            rows += [[*lead, names[at], *formatted(own[at])] for at in range(shown)]
+            if shown < len(names):
+                rows.append([*lead, f"({len(names) - shown:,} more)", *dots])
+        if count < len(self):
+            rows.append(
+                [f"({len(self) - count:,} more groups)", *[""] * (len(self._names) + 1), *dots]
+            )
+        left, at = list(range(len(self._names))), len(self._names) + 1
+        if any(map(any, components)):
+            left.append(at)
+        else:
+            rows = [row[:at] + row[at + 1 :] for row in rows]
+        title, notes = self._description()
+        return LabelledTable(title, (), {}, ["; ".join(notes)], doubts, rows, left)
+
+    def _description(self) -> tuple[str, list[str]]:
+        first, notes = self._results[0], [f"{len(self):,} group{'s' * (len(self) > 1)}"]
+        if self._failed:
+            notes[0] += f", and {len(self._failed):,} failed"
+        if isinstance(first, BootstrapResult):
+            method = "Bootstrap"
+            notes.append(f"{first.n_resamples:,} resamples each")
+        else:
+            method = "Jackknife" if first.d == 1 else f"Delete-{first.d} jackknife"
+        title = f"{method} of {self._statistic} by {', '.join(self._names)}"
+        return title, [*notes, f"{self._intervals} interval"]
