@@ -10,7 +10,7 @@ from jaxresample._analysis.call import Call
 from jaxresample._analysis.fallback import is_of_the_machine
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.workers import side_by_side
-from jaxresample._engine.lanes import _progress_bar
+from jaxresample._engine.lanes import progress_bar
 from jaxresample._engine.memory import TooLarge, require_room
 from jaxresample._errors import advise, collected_doubts, warn, withheld_warnings
 from jaxresample._inputs.arguments import engine_for
@@ -71,7 +71,7 @@ def analyse_groups(call: Call, by: Any, prepare: Callable[[], Method]) -> Groupe
     def is_small(group: Group) -> bool:
         return not serial and sum(group.sizes) * counts[group.label] <= _MOST_WORK_ON_A_WORKER
 
-    with _progress_bar(total, False if engine.traced else call.progress) as bar:
+    with progress_bar(total, False if engine.traced else call.progress) as bar:
 
         def work(group: Group) -> None:
             run.analyse(group)
@@ -102,7 +102,9 @@ class _Run:
         """Evaluate the statistic on one group, to learn its size and where it runs."""
         for group in queue:
             with self._attempt(group):
-                problem = Problem.create(self._call(group), group.data, widen=self.method.widens)
+                problem = Problem.create(
+                    self._call(group), group.data, widen=self.method.widens, replicates=1
+                )
             if group.label not in self.failed:
                 self.call = replace(self.call, statistic=problem.call.statistic)
                 self._advise_once()

@@ -16,7 +16,7 @@ from jaxresample._derive.steps import Body, Underivable
 from jaxresample._derive.sums import SumsRunner
 from jaxresample._derive.tags import Rows, Run, Tagger, has_rows, row_axes, unknown
 from jaxresample._derive.weights import WeightsRunner
-from jaxresample._engine.cache import cached
+from jaxresample._engine.cache import Store, cached, noted
 from jaxresample._engine.chunks import work_of
 from jaxresample._graphs.fingerprint import fingerprint
 from jaxresample._graphs.graph import Graph, trace
@@ -96,6 +96,7 @@ class Reading:
         return remembered(
             ("outline", self.own_key),
             lambda: _outline(self.read(self.rows), work_of(self._own[0])),
+            noted,
         )
 
     def weights(self) -> Form:
@@ -242,7 +243,7 @@ class Reading:
         return jax.ShapeDtypeStruct(shape, self.dtype)
 
 
-def remembered(key: Hashable, build: Callable[[], _T]) -> _T:
+def remembered(key: Hashable, build: Callable[[], _T], store: Store = cached) -> _T:
     def attempt() -> _T | str:
         try:
             return build()
@@ -253,7 +254,7 @@ def remembered(key: Hashable, build: Callable[[], _T]) -> _T:
                 raise
             return f"its jaxpr could not be read ({type(error).__name__}: {error})"
 
-    found = cached(key, attempt)
+    found = store(key, attempt)
     if isinstance(found, str):
         raise Underivable(found)
     return found

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.scipy.stats
 from jax.extend import core
 
 from jaxresample._graphs.fingerprint import fingerprint

@@ -1,4 +1,4 @@
-"""The one bounded store of compiled programs."""
+"""The bounded stores of compiled programs, and of what is known of functions."""
 
 import threading
 from collections import OrderedDict
@@ -7,21 +7,38 @@ from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 
-CAPACITY = 256
 
-_entries: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.Lock()
+class Store:
+    """Drops the least recently used entry. Threads that want the same one build it once."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.entries: OrderedDict[Hashable, Any] = OrderedDict()
+        self._builders: dict[Hashable, threading.RLock] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        with self._lock:
+            if key in self.entries:
+                self.entries.move_to_end(key)
+                return self.entries[key]
+            builder = self._builders.setdefault(key, threading.RLock())
+        with builder:
+            try:
+                with self._lock:
+                    if key in self.entries:
+                        return self.entries[key]
+                entry = build()  # Outside the store's lock, which other keys need.
+                with self._lock:
+                    self.entries[key] = entry
+                    while len(self.entries) > self.capacity:
+                        self.entries.popitem(last=False)
+                return entry
+            finally:
+                self._builders.pop(key, None)
 
 
-def cached(key: Hashable, build: Callable[[], _T]) -> _T:
-    """Return the entry for ``key``, building it and dropping the least recently used if needed."""
-    with _lock:
-        if key in _entries:
-            _entries.move_to_end(key)
-            return _entries[key]
-    entry = build()  # Outside the lock: one thread's compile must not stall the others.
-    with _lock:
-        _entries[key] = entry
-        while len(_entries) > CAPACITY:
-            _entries.popitem(last=False)
-    return entry
+cached = Store(256)
+
+noted = Store(1024)
+"""For small facts about one size, which would otherwise push the programs out."""

@@ -58,7 +58,7 @@ def run_lanes(
     thread ``joins_in``, it takes the first span, and hears Ctrl-C only between its yields.
     """
     stop, lock = threading.Event(), threading.Lock()
-    bar = _progress_bar(sum(map(len, spans)), progress)
+    bar = progress_bar(sum(map(len, spans)), progress)
 
     def lane(span: range) -> _T:
         try:
@@ -101,7 +101,7 @@ def _helpers() -> Iterator[Callable[[Callable[[], Any]], Future]]:
         pool.shutdown(wait=not wait(started, _SECONDS_TO_STOP).not_done)
 
 
-def _progress_bar(total: int, progress: bool | None) -> tqdm:
+def progress_bar(total: int, progress: bool | None) -> tqdm:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,

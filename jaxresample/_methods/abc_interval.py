@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.derivatives import (
@@ -73,7 +73,7 @@ def _ends(problem: Problem, shares: Array, bias: Array, levels: list[float]) -> 
 
         acceleration = (direction**3).sum() / 6
         bend = divide(take(bias, component) - second_derivative(along, dtype) / 2, se, otherwise=0)
-        scores = acceleration - bend + ndtri(jnp.asarray(levels, dtype))
+        scores = acceleration - bend + jax.scipy.special.ndtri(jnp.asarray(levels, dtype))
         stretch = 1 - acceleration * scores
         steps = jnp.where(stretch > 0, scores / stretch**2, jnp.nan)
         return jnp.stack([along(step) for step in steps])

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
 
 _EXACT_DIGITS = 40
 
@@ -18,7 +17,7 @@ class Count:
     @classmethod
     def of_groupings(cls, sizes: np.ndarray) -> "Count":
         """Ways to deal rows into groups, where ``sizes[h]`` are the group sizes in stratum h."""
-        log = gammaln(sizes.sum(axis=1) + 1.0).sum() - gammaln(sizes + 1.0).sum()
+        log = _log_factorials(sizes.sum(axis=1)) - _log_factorials(sizes)
         if log / math.log(10) > _EXACT_DIGITS:
             return cls(log / math.log(10), None)
         return cls(log / math.log(10), math.prod(map(multinomial, sizes.tolist())))
@@ -26,7 +25,7 @@ class Count:
     @classmethod
     def of_orders(cls, sizes: np.ndarray) -> "Count":
         """Ways to reorder the rows within strata of these sizes."""
-        log10 = gammaln(sizes + 1.0).sum() / math.log(10)
+        log10 = _log_factorials(sizes) / math.log(10)
         small = log10 <= _EXACT_DIGITS
         return cls(log10, math.prod(map(math.factorial, sizes.tolist())) if small else None)
 
@@ -38,6 +37,11 @@ class Count:
         if self.exact is not None:
             return f"{self.exact:,}"
         return f"about {10 ** (self.log10 % 1):.2f}e+{int(self.log10)}"
+
+
+def _log_factorials(sizes: np.ndarray) -> float:
+    values, counts = np.unique(sizes, return_counts=True)
+    return float(counts @ np.array([math.lgamma(each + 1) for each in values.tolist()]))
 
 
 def multinomial(sizes: Sequence[int]) -> int:

@@ -5,7 +5,6 @@ from dataclasses import field, replace
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxresample._arrays import Array, Tree, is_traced, namespace
 from jaxresample._engine.memory import require_matrix_room
@@ -16,6 +15,7 @@ from jaxresample._results.base import LIVE, STATIC, StatisticResult, pytree
 from jaxresample._results.distribution import Distribution, corrected_level
 from jaxresample._results.intervals import END_NAMES, Bound, Interval, Tails
 from jaxresample._results.moments import Moments, Products, count_of, deviations
+from jaxresample._results.normal import normal_quantile
 from jaxresample._results.percentiles import percentiles
 from jaxresample._results.table import Table
 
@@ -222,7 +222,7 @@ class BootstrapResult(StatisticResult):
         xp = namespace(self._estimate)
         if method in _FROM_MOMENTS:
             centre = self._estimate if method == "normal" else self._estimate - self._bias
-            return lambda level: centre + float(ndtri(level)) * self._se
+            return lambda level: centre + normal_quantile(level) * self._se
         replicates = self._rescaled(self._kept(f"The {method!r} interval"))
         quantile_bound = self._quantile_bound(method, replicates, se, doubt)
 

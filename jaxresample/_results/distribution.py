@@ -1,23 +1,17 @@
 """Quantiles of replicates, and the bias corrections of BC and BCa (Efron, 1987)."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax.scipy.special
 import numpy as np
-import scipy.special
 
 from jaxresample._arrays import Array, divide, namespace
 from jaxresample._engine.lanes import map_blocks
+from jaxresample._results.normal import normal_quantile, normal_share
 
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
 _CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
-
-
-def special_functions(*values: Array) -> Any:
-    return scipy.special if namespace(values) is np else jax.scipy.special
 
 
 @dataclass
@@ -91,9 +85,9 @@ class Distribution:
 
 def corrected_level(level: float, share_below: Array, acceleration: Array, count: Array) -> Array:
     """The quantile level at which BCa finds the bound with confidence ``level``."""
-    xp, special = namespace(share_below), special_functions(share_below)
+    xp = namespace(share_below)
     least = 0.5 / xp.maximum(count, 1)
-    bias = special.ndtri(xp.clip(share_below, least, 1 - least))
-    score = bias + float(scipy.special.ndtri(level))
+    bias = normal_quantile(xp.clip(share_below, least, 1 - least))
+    score = bias + normal_quantile(level)
     # Past the pole the formula would wrap round to the other tail.
-    return special.ndtr(bias + score / xp.maximum(1 - acceleration * score, 1e-3))
+    return normal_share(bias + score / xp.maximum(1 - acceleration * score, 1e-3))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxresample._arrays import Array, Tree, divide, namespace
 from jaxresample._inputs.arguments import fraction, one_of
@@ -69,6 +68,8 @@ def total_error(errors: Sequence[Array]) -> Array:
 
 def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]) -> Bound:
     """Student's t bounds from each sample's standard error, with Welch's degrees of freedom."""
+    from scipy.special import stdtrit  # Here, since it is slow to import.
+
     xp, total = namespace(errors), total_error(errors)
     if len(errors) == 1:
         return lambda p: centre + float(stdtrit(degrees[0], p)) * total

@@ -12,6 +12,7 @@ from jaxresample._arrays import Array, Sample, Tree, float_type, row_count
 from jaxresample._derive.forms import Form, Outline, Reading, remembered
 from jaxresample._derive.steps import Underivable
 from jaxresample._derive.templates import Template
+from jaxresample._engine.cache import noted
 from jaxresample._engine.chunks import work_of
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Fit, Route, Statistic, Unsure, Weigher, arguments_of
@@ -108,7 +109,7 @@ class Derived(Plain):
             reading = replace(reading, samples=reading.resized(totals))  # type: ignore[arg-type]
         with contextlib.suppress(Underivable):
             key = "fit", reading.own_key, capacity, pooled
-            forms, numbers = remembered(key, lambda: _Forms.fitting(reading, capacity))
+            forms, numbers = remembered(key, lambda: _Forms.fitting(reading, capacity), noted)
             values = reading.captured, numbers
             return Fit(forms.key, values, lambda values: _Padded(forms, *values), forms.work)
         return None
