@@ -102,7 +102,7 @@ def test_a_changed_derivative_rule_is_used():
 
 
 def test_the_cache_is_bounded_and_frees_programs_and_data(monkeypatch):
-    monkeypatch.setattr(cache, "CAPACITY", 8)
+    monkeypatch.setattr(cache.cached, "capacity", 8)
     captured = jnp.ones(3)
     se_of(lambda x, factor=captured: (x.mean() * factor).sum())
     data = weakref.ref(captured)

@@ -101,9 +101,12 @@ class Problem:
             statistic = replace(statistic, traced=engine.traced)
         statistic.check(data.arguments)
         padding, value, used_host = None, None, False
-        if replicates and not engine.traced:
+        if not engine.traced:
             with engine.precision():
-                padding = Padding.choose(statistic, data, replicates, pooled)
+                engine = replace(engine, eager=not statistic.minds_rounding(data.arguments))
+                padding = (
+                    Padding.choose(statistic, data, replicates, pooled) if replicates else None
+                )
             value = padding and padding.estimate(engine)
         if value is None:
             padding = None
@@ -133,6 +136,7 @@ class Problem:
         )
         if used_host:
             call, statistic = replace(call, statistic=on_host(unbound)), hosted()
+            engine = replace(engine, eager=True)
         estimate = layout.flatten(value, on_device.dtype if engine.traced else np.float64)
         if engine.traced:
             estimate = jnp.asarray(estimate)

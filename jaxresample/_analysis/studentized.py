@@ -61,6 +61,9 @@ class _WithError(Statistic):
     def takes_weights_from(self, parts: Sequence[Part]) -> bool:
         return super().takes_weights_from(parts) and not all(p.plan.gives_data for p in parts)
 
+    def minds_rounding(self, data: Sample) -> bool:
+        return True
+
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         error = self.error.bind(args if self.error_takes_args else (), paired)
         return replace(self, value=self.value.bind(args, paired), error=error)

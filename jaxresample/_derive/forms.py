@@ -19,6 +19,7 @@ from jaxresample._derive.weights import WeightsRunner
 from jaxresample._engine.cache import Store, cached, noted
 from jaxresample._engine.chunks import work_of
 from jaxresample._graphs.fingerprint import fingerprint
+from jaxresample._graphs.fragility import has_fragile_jump
 from jaxresample._graphs.graph import Graph, trace
 from jaxresample._graphs.progressions import with_progressions_inline
 from jaxresample._graphs.staging import Stages
@@ -98,6 +99,9 @@ class Reading:
             lambda: _outline(self.read(self.rows), work_of(self._own[0])),
             noted,
         )
+
+    def has_fragile_jump(self) -> bool:
+        return noted(("fragile", self.own_key), lambda: has_fragile_jump(self._own[0]))
 
     def weights(self) -> Form:
         return self._form("weights", self._weights)

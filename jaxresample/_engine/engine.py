@@ -30,6 +30,8 @@ class Engine:
     """Whether the data are float64, so that JAX's unasked float32 is to be widened."""
     batch_size: int | None = None
     progress: bool | None = None
+    eager: bool = False
+    """Whether NumPy may run small programs. It rounds a little otherwise than XLA does."""
 
     @classmethod
     def create(
@@ -108,7 +110,7 @@ class Engine:
             def set_up(*inputs: Tree) -> Tree:
                 number = jax.ShapeDtypeStruct((), np.int32)
                 graph, constants, shapes = self.trace(build(*inputs), number)
-                replicates.append((Program(graph, self.placement), shapes))
+                replicates.append((Program(graph, self.placement, eager=self.eager), shapes))
                 return constants
 
             return self._runner(*self.trace(set_up, *arguments)), *replicates[0]
@@ -125,7 +127,10 @@ class Engine:
         return Job(program, constants, shapes, finish, self.batch_size, self.progress, hint)
 
     def _runner(self, graph: Graph, constants: list, shapes: Tree) -> Callable[[Tree], Tree]:
-        program, structure = Program(graph, self.placement), jax.tree.structure(shapes)
+        program, structure = (
+            Program(graph, self.placement, eager=self.eager),
+            jax.tree.structure(shapes),
+        )
         return lambda inputs: jax.tree.unflatten(
             structure, program.call([*constants, *jax.tree.leaves(inputs)])
         )
@@ -135,4 +140,6 @@ class Engine:
             return make()
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return cached((name, structure, types, self.placement, self.x64, self.wide), make)
+        return cached(
+            (name, structure, types, self.placement, self.x64, self.wide, self.eager), make
+        )

@@ -30,12 +30,16 @@ MAX_REPLICATES = 2_000_000_000
 # An accelerator's results are fetched after this many chunks or bytes, whichever is first.
 _CHUNKS_PER_FETCH = 64
 _BYTES_PER_FETCH = 2**28
+_MOST_WORK_IN_NUMPY = 2**21
 
 # Devices that wait for one another must get the launches of all threads in one order.
 _launching = threading.Lock()
 
 Summarise: TypeAlias = Callable[[Tree, Array], Tree]
 """Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
+
+Step: TypeAlias = Callable[[Sequence[Array], Array], tuple[Array, Tree]]
+"""Maps the constants, and the first and last numbers left, to the next of those and a chunk."""
 
 Merge: TypeAlias = Callable[[Tree, Tree], Tree]
 """Joins two summaries. A summary of zeros must be neutral."""
@@ -63,6 +67,11 @@ class Job:
         size = self._chunk_size(most or len(numbers), snug)
         if self.program.placement.traced:
             return self._traced(numbers, size, None, None)
+        # Only a run whose length is fixed may choose by it, or replicate i would depend on B.
+        small = snug and len(numbers) <= size <= _MOST_WORK_IN_NUMPY // self.program.cost.work
+        if small and not (self.finish or self.progress) and (step := self._in_numpy(size)):
+            chunk = step(self.constants, np.array([numbers.start, numbers.stop], np.int32))[1]
+            return jax.tree.map(lambda leaf: leaf[: len(numbers)].astype(np.float64), chunk)
         stacked: dict[None, Tree] = {}
 
         def store(_: None, span: range, chunk: Tree) -> None:
@@ -170,19 +179,12 @@ class Job:
         fold: Callable[[Tree, range, Tree], Tree],
     ) -> list[Tree]:
         """Fold the chunks, in order, into one state for each lane."""
-        placement, chunk = self.program.placement, self._chunk_function(size, summarise)
-
-        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
-            return cursor.at[0].add(size), chunk(constants, cursor[0], cursor[1])
-
+        placement = self.program.placement
         with jax.enable_x64(True):
             constants = placement.broadcast(self.constants)
-            purpose = (size, summarise, jax.tree.structure(self.shapes))
-            cursor = jax.ShapeDtypeStruct((2,), np.int32, sharding=placement.everywhere)
-            results = placement.shared_out if self._keeps_devices_apart else placement.everywhere
-            step = self.program.compiled(
-                purpose, advance, (placement.everywhere, results), constants, cursor
-            )
+            # Beside a statistic in Python, NumPy draws fast enough.
+            step = self._in_numpy(size) if self.finish else None
+            step = step or self._compiled(size, summarise, constants)
         in_order = _launching if placement.sharded else contextlib.nullcontext()
         chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
         ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
@@ -208,6 +210,29 @@ class Job:
         # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
         joins_in = bool(self.finish) or is_brief(self.program.cost, min(size, len(numbers)))
         return run_lanes(work, list(_cut(numbers, share)), self.progress, joins_in)
+
+    def _compiled(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:
+        placement, chunk = self.program.placement, self._chunk_function(size, summarise)
+
+        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
+            return cursor + np.array([size, 0], np.int32), chunk(constants, cursor[0], cursor[1])
+
+        purpose = (size, summarise, jax.tree.structure(self.shapes))
+        cursor = jax.ShapeDtypeStruct((2,), np.int32, sharding=placement.everywhere)
+        results = placement.shared_out if self._keeps_devices_apart else placement.everywhere
+        shardings = placement.everywhere, results
+        return self.program.compiled(purpose, advance, shardings, constants, cursor)
+
+    def _in_numpy(self, size: int) -> Step | None:
+        if (run := self.program.many_in_numpy(size)) is None:
+            return None
+
+        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
+            numbers = np.minimum(cursor[0] + np.arange(size, dtype=np.int32), cursor[1] - 1)
+            chunk = jax.tree.unflatten(jax.tree.structure(self.shapes), run([*constants, numbers]))
+            return cursor + np.array([size, 0], np.int32), chunk
+
+        return advance
 
     def _finished(self, span: range, chunk: Tree) -> Iterator[tuple[range, Tree]]:
         if self.finish is None:

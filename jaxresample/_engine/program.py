@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,15 +13,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
-from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size
+from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size, work_of
 from jaxresample._engine.lanes import off_main_thread
-from jaxresample._graphs import callbacks, folding, waiting
+from jaxresample._graphs import callbacks, eager, folding, waiting
 from jaxresample._graphs.fingerprint import Fingerprint, fingerprint
-from jaxresample._graphs.graph import Graph
+from jaxresample._graphs.graph import Graph, trace
 from jaxresample._graphs.nested import rewritten
 from jaxresample._graphs.rewrites import FASTER_ON_CPU, FASTER_ON_SEVERAL_CPUS, FINITE_DERIVATIVES
 
 _AXIS = "replicates"
+_MOST_WORK_ONCE = 2**19  # NumPy takes about a millisecond, and compiling a hundred.
+
+Evaluator = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,9 @@ class Placement:
         return NamedSharding(self.everywhere.mesh, PartitionSpec(_AXIS))
 
     def broadcast(self, arrays: Sequence[Array]) -> list[Array]:
-        """Give every device a copy."""
+        """Give every device a copy. A single CPU reads NumPy's own."""
+        if self.on_cpu and not self.sharded:
+            return [x if isinstance(x, np.ndarray) else _placed(x, self.local) for x in arrays]
         if not self.everywhere.is_fully_addressable:
             arrays = jax.device_get(arrays)
         return [_placed(array, self.everywhere) for array in arrays]
@@ -81,6 +86,8 @@ class Placement:
 class Program:
     graph: Graph
     placement: Placement
+    eager: bool = field(default=False, kw_only=True)
+    """Whether NumPy may run it, if it is too small to be worth compiling."""
 
     @functools.cached_property
     def key(self) -> Fingerprint:
@@ -153,6 +160,9 @@ class Program:
     def call(self, constants: Sequence[Array]) -> list[Array]:
         if self.placement.traced:
             return self.jitted("call", self.evaluate_one)(constants)
+        if self._once_in_numpy is not None:
+            pairs = zip(constants, self.graph.inputs, strict=True)
+            return self._once_in_numpy([np.array(x, each.aval.dtype) for x, each in pairs])
         local = self.placement.local
         # A copy: the device may share a NumPy array's memory, and its owner may yet change it.
         # The compiled call then moves it, for less than `device_put` costs.
@@ -167,6 +177,35 @@ class Program:
         compiled = self.compiled("call", self.evaluate_one, local, constants)
         with jax.disable_jit(False):
             return compiled(constants)
+
+    @functools.cached_property
+    def _once_in_numpy(self) -> Evaluator | None:
+        def prepare() -> Evaluator | None:
+            return eager.in_numpy(self.graph) if work_of(self.graph) <= _MOST_WORK_ONCE else None
+
+        return cached((self.key, "eager"), prepare) if self._suits_numpy else None
+
+    def many_in_numpy(self, size: int) -> Evaluator | None:
+        """A function of the constants and then ``size`` replicate numbers, if NumPy can run it."""
+
+        def prepare() -> Evaluator | None:
+            def many(constants: list[Array], numbers: Array) -> list[Array]:
+                return jax.vmap(lambda at: self.graph.replay([*constants, at], {}))(numbers)
+
+            types = [each.aval for each in self.graph.inputs[:-1]]
+            with jax.enable_x64(True):
+                graph, captured, _ = trace(many, types, jax.ShapeDtypeStruct((size,), np.int32))
+            run = eager.in_numpy(graph)
+            return run and (lambda values: run(list(map(np.asarray, (*captured, *values)))))
+
+        return cached((self.key, "eager", size), prepare) if self._suits_numpy else None
+
+    @functools.cached_property
+    def _suits_numpy(self) -> bool:
+        if not (self.eager and self.placement.loops_over_rows) or self.placement.sharded:
+            return False
+        ends = (*self.graph.inputs, *self.graph.outputs)
+        return all(isinstance(each.aval.dtype, np.dtype) for each in ends)
 
     def jitted(self, purpose: Hashable, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """``function``, which must depend on this program and ``purpose`` alone, under jit."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxresample._arrays import Array, Tree, divide, namespace
 from jaxresample._inputs.arguments import fraction, one_of
 from jaxresample._results.layout import Layout
+from jaxresample._results.normal import student_quantile
 
 Bound: TypeAlias = Callable[[float], Array]
 """Maps p to the value that the parameter lies below with confidence p."""
@@ -68,14 +69,12 @@ def total_error(errors: Sequence[Array]) -> Array:
 
 def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]) -> Bound:
     """Student's t bounds from each sample's standard error, with Welch's degrees of freedom."""
-    from scipy.special import stdtrit  # Here, since it is slow to import.
-
     xp, total = namespace(errors), total_error(errors)
     if len(errors) == 1:
-        return lambda p: centre + float(stdtrit(degrees[0], p)) * total
+        return lambda p: centre + float(student_quantile(degrees[0], p)) * total
     inverse = sum(divide(se, total, 0) ** 4 / df for se, df in zip(errors, degrees, strict=True))
     # JAX has no t quantile. It is nearly linear in 1 / df, so a table serves host and trace alike.
     grid = np.linspace(1 / sum(degrees), 1 / min(degrees), _DEGREES_GRID)
     return lambda p: (
-        centre + xp.interp(inverse, grid, stdtrit(1 / grid, p)).astype(total.dtype) * total
+        centre + xp.interp(inverse, grid, student_quantile(1 / grid, p)).astype(total.dtype) * total
     )

@@ -1,4 +1,4 @@
-"""The normal distribution. A few values come from Python, since SciPy is slow to import."""
+"""The normal and t distributions. SciPy is slow to import, so a few values come from Python."""
 
 import math
 from collections.abc import Callable
@@ -21,6 +21,12 @@ def normal_quantile(level: Array) -> Array:
 
 def normal_share(score: Array) -> Array:
     return _apply("ndtr", lambda z: math.erfc(-z / math.sqrt(2)) / 2, score)
+
+
+def student_quantile(degrees: Array, level: float) -> Array:
+    import scipy.special
+
+    return scipy.special.stdtrit(degrees, level)
 
 
 def _apply(name: str, of_one: Callable[[float], float], values: Array) -> Array:

@@ -3,15 +3,15 @@
 from dataclasses import field
 from typing import Any
 
+import jax
 import numpy as np
-import scipy.special
 
 from jaxresample._arrays import Array, Tree, namespace
 from jaxresample._results import plots
 from jaxresample._results.base import STATIC, StatisticResult, pytree
-from jaxresample._results.distribution import special_functions
 from jaxresample._results.intervals import Bound, Interval, Tails, ends_columns
 from jaxresample._results.moments import count_of
+from jaxresample._results.normal import normal_quantile, student_quantile
 from jaxresample._results.pvalues import NullDistribution, over_tails
 from jaxresample._results.table import Table
 
@@ -142,16 +142,16 @@ class ParametricTestResult(StatisticResult):
         return over_tails(alternative, lambda extremity: self._upper_tail(extremity(score)))
 
     def _upper_tail(self, score: Array) -> Array:
-        special = special_functions(score)
+        import scipy.special  # Here, since it is slow to import.
+
+        special = jax.scipy.special if isinstance(score, jax.Array) else scipy.special
         if self.df is None:
             return special.ndtr(-score)
         outer = special.betainc(self.df / 2, 0.5, self.df / (self.df + score**2)) / 2
         return namespace(score).where(score > 0, outer, 1 - outer)
 
     def _score_at(self, level: Any) -> Any:
-        return (
-            scipy.special.ndtri(level) if self.df is None else scipy.special.stdtrit(self.df, level)
-        )
+        return normal_quantile(level) if self.df is None else student_quantile(self.df, level)
 
     def _bound(self) -> Bound:
         return lambda level: self._estimate + float(self._score_at(level)) * self._se

@@ -132,6 +132,10 @@ class Statistic:
         """Whether leaving out each row in turn costs O(n) in all."""
         return False
 
+    def minds_rounding(self, data: Sample) -> bool:
+        """Whether it might jump where NumPy and XLA round differently, as ``x / 10 > 0.3`` does."""
+        return False
+
     def is_cheap(self, data: Sample) -> bool:
         """Whether a replicate is likely to cost the same however much padding there is."""
         return self.has_linear_jackknife(data)

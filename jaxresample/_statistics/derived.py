@@ -95,6 +95,11 @@ class Derived(Plain):
             return _fits(reading, reading.sums())
         return False
 
+    def minds_rounding(self, data: Sample) -> bool:
+        with contextlib.suppress(Underivable):
+            return self.reading(data, None).has_fragile_jump()
+        return True
+
     def is_cheap(self, data: Sample) -> bool:
         outline = self.outline(data)
         return outline is not None and outline.kinds <= _OF_SUMS and not outline.has_pairs

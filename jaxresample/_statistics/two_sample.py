@@ -60,6 +60,9 @@ class Contrast(Statistic):
         separable = not self.one_sample or isinstance(self.each, OfMeans)
         return separable and all(self.each.has_linear_jackknife((x,)) for x in data)
 
+    def minds_rounding(self, data: Sample) -> bool:
+        return self.each.minds_rounding(data[:1])
+
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         return replace(self, each=self.each.bind(args, True), one_sample=paired)
 

@@ -56,6 +56,9 @@ class Plain(Statistic):
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "rows", "it is wrapped in jrs.verbatim"
 
+    def minds_rounding(self, data: Sample) -> bool:
+        return True
+
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         return replace(self, args=args, one_sample=paired)
 
@@ -89,6 +92,9 @@ class Weighted(Statistic):
     def takes_weights_from(self, parts: Sequence[Part]) -> bool:
         # The function was promised its own sample's rows, not a pool of several.
         return super().takes_weights_from(parts) and not any(part.pooled for part in parts)
+
+    def minds_rounding(self, data: Sample) -> bool:
+        return True
 
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         return replace(self, args=args, one_sample=paired)
@@ -129,12 +135,18 @@ class FromMeans(OfMeans):
             from_table(xp.asarray(pivot + means), features)
         )
 
+    def minds_rounding(self, data: Sample) -> bool:
+        return True
+
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         return replace(self, args=args)
 
     def check(self, data: Sample) -> None:
         """Refuse features that look across rows: they would be frozen at their sample values."""
-        engine, half = engine_for(float_type(data)), np.arange(0, row_count(data), 2)
+        engine, half = (
+            replace(engine_for(float_type(data)), eager=True),
+            np.arange(0, row_count(data), 2),
+        )
         if engine.traced or is_traced(data):
             return
         rows = engine.put(data)
