@@ -1,5 +1,6 @@
 """Helpers that let one formula serve NumPy values and JAX tracers."""
 
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -18,17 +19,24 @@ Sample: TypeAlias = tuple[Tree, ...]
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
+_OF_THE_HOST = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int})
 _MOST_SLICES = 8
 _TYPICAL_ROWS = 15
 
 
 def namespace(*trees: Tree) -> Any:
     """Return ``jax.numpy`` if any leaf is a JAX value, else ``numpy``."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    return jnp if _holds(jax.Array, trees) else np
 
 
 def is_traced(*trees: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return _holds(jax.core.Tracer, trees)
+
+
+def _holds(kind: Any, trees: tuple[Tree, ...]) -> bool:
+    if _OF_THE_HOST.issuperset(map(type, trees)):  # A small call asks this hundreds of times.
+        return False
+    return any(isinstance(leaf, kind) for leaf in jax.tree.leaves(trees))
 
 
 def row_count(tree: Tree) -> int:
@@ -68,7 +76,7 @@ def from_table(table: Array, like: Tree) -> Tree:
 def split_last_axis(flat: Array, shapes: Any) -> list[Array]:
     pieces, start = [], 0
     for shape in shapes:
-        stop = start + int(np.prod(shape))
+        stop = start + math.prod(shape)
         pieces.append(flat[..., start:stop].reshape(flat.shape[:-1] + tuple(shape)))
         start = stop
     return pieces
@@ -92,6 +100,8 @@ def divide(top: Array, bottom: Array, otherwise: float = np.nan) -> Array:
     """Divide, giving ``otherwise`` and a finite derivative where ``bottom`` is zero."""
     xp = namespace(top, bottom)
     zero = bottom == 0
+    if xp is np and not np.count_nonzero(zero):
+        return np.asarray(top / bottom)
     return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
 
 

@@ -90,7 +90,7 @@ def test_explain_knows_every_kind_of_statistic(statistic, form):
 
 def test_verbatim_derives_nothing(monkeypatch):
     statistic, expected = jrs.verbatim(lambda x: x.std()), X[drawn_rows(N, 20)].std(axis=1)
-    monkeypatch.setattr(forms.Reading, "_read", None)
+    monkeypatch.setattr(forms.Reading, "read", None)
     close(jrs.bootstrap(statistic, X, **OPTIONS).replicates, expected)
     with pytest.raises(TypeError, match="verbatim"):
         jrs.infinitesimal_jackknife(statistic, X)
@@ -109,7 +109,7 @@ def test_a_function_is_derived_once(monkeypatch, rng):
         jrs.bootstrap(lambda x, by: (by * x).var(ddof=1), rng.normal(size=N), **options)
 
     analyse(2.0)
-    monkeypatch.setattr(forms.Reading, "_read", None)
+    monkeypatch.setattr(forms.Reading, "read", None)
     analyse(3.0)
 
 
@@ -263,3 +263,35 @@ def test_gradients_equal_those_of_the_rows(name, x64):
 def test_a_plain_jackknife_of_many_rows_takes_one_pass(rng):
     x = rng.normal(size=300_000)
     close(jrs.jackknife(lambda v: v.var(), x).bias_corrected, x.var(ddof=1), rtol=1e-8)
+
+
+def test_powers_of_tiny_float32_values_do_not_underflow(rng):
+    def kurtosis(x):
+        return (((x - x.mean()) / x.std()) ** 4).mean()
+
+    x, options = np.float32(rng.lognormal(size=40) * 1e-10), {"key": 0, "n_resamples": 200}
+    expected = jrs.bootstrap(jrs.on_host(kurtosis), np.float64(x), **options).replicates
+    np.testing.assert_allclose(jrs.bootstrap(kurtosis, x, **options).replicates, expected, 1e-3)
+
+
+@pytest.mark.parametrize("imbalance", [0, 1e-14])
+def test_least_squares_has_influence_values_on_a_balanced_design(imbalance, rng):
+    def slope(table, y):
+        return jnp.linalg.lstsq(table, y)[0][1]
+
+    x, y = np.tile([1, imbalance - 1], 20), rng.normal(size=40)
+    table = np.column_stack([np.ones(40), x])
+    found = jrs.infinitesimal_jackknife(slope, table, y, paired=True)
+    np.testing.assert_allclose(found.influence, x * (y - table @ (table.T @ y) / 40), atol=1e-8)
+    expected = np.array(jrs.abc_interval(jrs.stats.ols, x, y))[:, 1]
+    np.testing.assert_allclose(jrs.abc_interval(slope, table, y, paired=True), expected, 1e-6)
+
+
+def test_weights_that_are_never_zero_warn_of_an_extreme_unless_it_cancels(rng):
+    x, options = rng.normal(3, size=40), {"key": 0, "scheme": jrs.schemes.Bayesian()}
+    with pytest.warns(jrs.ResampleWarning, match="never moves"):
+        jrs.bootstrap(lambda v: v.mean() / jnp.ptp(v), x, **options)
+    with pytest.warns(jrs.ResampleWarning, match="never moves"):
+        jrs.infinitesimal_jackknife(lambda v: v.mean() / v.max(), x)
+    steadied = jrs.bootstrap(lambda v: jnp.log(jnp.exp(v - v.max()).mean()) + v.max(), x, **options)
+    assert "doubts" not in steadied.to_dict()

@@ -105,7 +105,7 @@ def test_the_routes_for_a_gpu_draw_what_those_for_a_cpu_do(monkeypatch):
 
     def results():
         jax.clear_caches()
-        monkeypatch.setattr(cache, "_entries", OrderedDict())
+        monkeypatch.setattr(cache.cached, "entries", OrderedDict())
         odd_sizes = [drawn_rows(n, 5).ravel() for n in (7, 1025)]
         return np.concatenate([*(CALLS[name](X, Y, 0) for name in names), *odd_sizes])
 

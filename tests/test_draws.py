@@ -143,9 +143,10 @@ def test_counts_in_bytes_keep_replicates_apart(bound, count):
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5000])
-def test_a_gpus_weighted_sums_and_their_derivatives(rows, rng, x64):
+def test_a_gpus_weighted_sums_and_their_derivatives(rows, rng, x64, monkeypatch):
     weights, table = rng.exponential(size=(3, rows)), rng.normal(size=(rows, 4))
-    batched = jax.jit(jax.vmap(sums._by_one_reduction, (0, None)))
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    batched = jax.jit(jax.vmap(sums.of_few_columns.__wrapped__, (0, None)))
     found, totals = batched(weights, table)
     close(found, weights @ table)
     close(totals, weights.sum(axis=1))

@@ -175,7 +175,7 @@ def test_numpy_sorts_where_an_interrupt_cannot_land(monkeypatch):
         sort(*buffers)
 
     monkeypatch.setattr(sorting, "_sort_rows", record)
-    se_of(lambda v: jnp.sort(v)[41:59].mean())
+    se_of(jrs.verbatim(lambda v: jnp.sort(v)[41:59].mean()))
     assert threads
     assert threading.main_thread() not in threads
 
@@ -250,7 +250,7 @@ def test_progress_is_silent_in_pipes_and_under_jit(capsys, monkeypatch):
     jax.jit(lambda x: se_of(stats.mean, x, progress=True))(MIXTURE)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(lanes.sys.stderr, "isatty", lambda: True)
-    se_of(stats.mean)
+    se_of(jrs.on_host(np.mean))
     assert "replicates" in capsys.readouterr().err
 
 

@@ -1,7 +1,7 @@
 """The arguments that the entry points share, and the rules for pairing."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxresample._inputs.arguments import optional_flag
@@ -22,6 +22,8 @@ class Call:
     batch_size: int | None
     progress: bool | None
     devices: Any
+    traces: dict = field(default_factory=dict, kw_only=True)
+    """Of a plain function, which cannot change while the call lasts."""
 
     def read(
         self,

@@ -16,6 +16,7 @@ from jaxresample._statistics.derived import Derived
 
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 _TRIAL_MOVES = 12
+_STEP = 2.0**-6
 _LARGEST_SHARE_MISSED = 0.25
 
 
@@ -31,6 +32,9 @@ def influence_of(problem: Problem) -> Array:
     """Shape (rows, components), from one gradient for each component."""
     sizes, dtype = problem.data.sizes, problem.on_device.dtype
     problem.require_room(sum(sizes), "Return fewer values from the statistic.")
+    if _needs_differences(problem):
+        slopes = _along_each_row(problem, lambda moved: _differences(moved, dtype)[0])()
+        return np.concatenate([len(each) * each for each in slopes])
 
     def build() -> Callable[[Array], Array]:
         _, pull_back = jax.vjp(of_weights(problem), jnp.ones(sum(sizes), dtype))
@@ -96,8 +100,25 @@ def misses_jumps(problem: Problem, influence: Array) -> bool:
     )
 
 
-def second_derivative(function: Callable[[Array], Array], dtype: np.dtype) -> Array:
+def _needs_differences(problem: Problem) -> bool:
+    """An SVD has no derivative where two of its values meet, as in a balanced design."""
+    precise = not problem.engine.traced and problem.on_device.dtype == np.float64
+    return precise and problem.outline is not None and "svd" in problem.outline.kinds
+
+
+def _differences(function: Callable[[Array], Array], dtype: np.dtype) -> tuple[Array, Array]:
+    """The first two derivatives at zero, to fourth order in the step."""
+    values = jax.vmap(function)(_STEP * jnp.arange(-2, 3, dtype=dtype))
+    far_left, left, _, right, far_right = values - values[2:3]
+    slope = (8 * (right - left) - (far_right - far_left)) / (12 * _STEP)
+    return slope, (16 * (right + left) - (far_right + far_left)) / (12 * _STEP**2)
+
+
+def second_derivative(function: Callable[[Array], Array], problem: Problem) -> Array:
     """Of a function of one number, at zero."""
+    dtype = problem.on_device.dtype
+    if _needs_differences(problem):
+        return _differences(function, dtype)[1]
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
     if "custom_vjp_call" in trace(function, zero)[0].primitive_names():
         # Its rule serves one reverse pass, and promises nothing about a second.
@@ -109,6 +130,12 @@ def second_derivative(function: Callable[[Array], Array], dtype: np.dtype) -> Ar
 
 def curvature(problem: Problem) -> Callable[[], Array]:
     """Trace now, and return a function that computes the second-order bias."""
+    bends = _along_each_row(problem, lambda moved: second_derivative(moved, problem))
+    return lambda: sum(each.sum(axis=0) for each in bends()) / 2
+
+
+def _along_each_row(problem: Problem, derivative: Callable) -> Callable[[], list[Array]]:
+    """For each sample, a ``derivative`` of the statistic as mass moves to each row."""
     dtype, statistic = problem.on_device.dtype, problem.statistic
 
     def job(sample: int, careful: bool) -> Job:
@@ -119,15 +146,15 @@ def curvature(problem: Problem) -> Callable[[], Array]:
             parts = problem.varying_one(sample, OneRowReweighted(0))
             route = statistic.careful_route(parts) if careful else statistic.route(parts)
 
-            def half_bend(row: Array) -> Array:
+            def of_row(row: Array) -> Array:
                 def moved(step: Array) -> Array:
                     value = route((row, 1 + step - step / rows, 1 - step / rows))
                     return problem.layout.flatten(value, dtype)
 
                 # An unsure route's NaN has derivative zero, and must not be lost.
-                return second_derivative(moved, dtype) / 2 + 0 * moved(jnp.zeros((), dtype))
+                return derivative(moved) + 0 * moved(jnp.zeros((), dtype))
 
-            return half_bend
+            return of_row
 
         return problem.engine.prepare(build)
 
@@ -135,11 +162,11 @@ def curvature(problem: Problem) -> Callable[[], Array]:
     careful = problem.engine.traced and isinstance(statistic, Derived)
     jobs = [job(at, careful) for at in range(len(problem.data.sizes))]
 
-    def bias(sample: int) -> Array:
+    def run(sample: int) -> Array:
         rows = range(problem.data.sizes[sample])
-        total = jobs[sample].run(rows, snug=True).sum(axis=0)
-        if problem.engine.traced or not (np.isnan(total) & np.isfinite(problem.estimate)).any():
-            return total
-        return job(sample, careful=True).run(rows, snug=True).sum(axis=0)
+        found = jobs[sample].run(rows, snug=True)
+        if problem.engine.traced or not (np.isnan(found) & np.isfinite(problem.estimate)).any():
+            return found
+        return job(sample, careful=True).run(rows, snug=True)
 
-    return lambda: sum(map(bias, range(len(jobs))))
+    return lambda: list(map(run, range(len(jobs))))

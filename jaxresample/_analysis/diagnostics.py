@@ -1,6 +1,7 @@
 """Warnings for the cases in which a method is known to fail."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.problem import Problem
-from jaxresample._arrays import Array, any_in_batch, as_table
+from jaxresample._arrays import Array, Sample, any_in_batch, as_table
 from jaxresample._errors import warn
 from jaxresample._results.moments import Moments
 
@@ -39,12 +40,41 @@ def warn_if_not_smooth(problem: Problem, values: Array, method: str, jumps: bool
         found = "flat, and " if flat else ""
         warn(
             f"The {method} is {found}inconsistent for a statistic that is not smooth, such as "
-            f"{name}: its se does not improve with more data. {remedy}"
+            f"{name}: more data does not help. {remedy}"
         )
     elif flat:
         warn(
             f"The {method} is flat: no single row changes {statistic.name}, so its se is zero "
             f"although the data vary. {remedy}"
+        )
+
+
+def warn_if_blind_to_extremes(problem: Problem, method: str) -> None:
+    """For a method whose weights are never zero, and so never move a maximum or a minimum.
+
+    A maximum that only steadies a sum cancels, so this looks for a jump at a weight of zero.
+    """
+    if problem.engine.traced or not (problem.outline and problem.outline.has_extremes):
+        return
+    halves = [np.arange(size) % 2 for size in problem.data.sizes]
+
+    def build(arguments: Sample, halves: list[Array]) -> Callable[[Array], Array]:
+        weigh, dtype = problem.statistic.weigher_at_full_size(arguments), problem.on_device.dtype
+
+        def on_half(at: Array) -> Array:
+            slight = at // 2 * problem.epsilon
+            weights = [jnp.where(x == at % 2, 1, slight).astype(dtype) for x in halves]
+            return problem.layout.flatten(weigh([x / x.mean() for x in weights]), dtype)
+
+        return on_half
+
+    job = problem.engine.prepare(build, problem.on_device.arguments, halves)
+    without, with_slight = job.run(range(4), snug=True).reshape(2, 2, -1)
+    noise = problem.epsilon**0.5 * (np.abs(without) + np.abs(problem.estimate)).max(axis=0)
+    if (np.abs(with_slight - without) > noise).any():
+        warn(
+            f"{problem.statistic.name} depends on a maximum or a minimum, which {method} never "
+            "moves, so its error is understated. Use jrs.bootstrap with schemes.Subsample."
         )
 
 

@@ -29,6 +29,7 @@ class Padding:
     sizes: list[np.int32]
     fit: Fit
     """For the samples' own sizes."""
+    cheap: bool
 
     @classmethod
     def choose(
@@ -51,7 +52,7 @@ class Padding:
         if work > _LIGHT and cached(key, lambda: data.sizes) == data.sizes:
             return None
         arguments = jax.tree.map(lambda leaf: _padded(leaf, capacity), data.arguments)
-        return cls(capacity, arguments, list(map(np.int32, data.sizes)), fit)
+        return cls(capacity, arguments, list(map(np.int32, data.sizes)), fit, roomy)
 
     def estimate(self, engine: Engine) -> Tree:
         """None if it cannot be traced, which the sample itself will then explain."""

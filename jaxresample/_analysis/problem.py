@@ -23,7 +23,7 @@ from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
 from jaxresample._plans.base import Part, Plan
 from jaxresample._plans.deletion import LeaveOneOut, Unchanged
-from jaxresample._plans.padded import padded
+from jaxresample._plans.padded import Drawn, padded
 from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import Fit, Route, Statistic, Unsure
 from jaxresample._statistics.derived import Derived
@@ -38,6 +38,7 @@ class View(NamedTuple):
     identity: Hashable
     inputs: Tree
     problem: Callable[[Tree], "Problem"]
+    filled: float = 1
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Problem:
         unbound = call.read_statistic()
         statistic = unbound.bind(_traceable(call.args, engine), data.paired)
         if isinstance(statistic, Derived):
-            statistic = replace(statistic, traced=engine.traced)
+            statistic = replace(statistic, traced=engine.traced, traces=call.traces)
         statistic.check(data.arguments)
         padding, value, used_host = None, None, False
         if not engine.traced:
@@ -260,6 +261,8 @@ class Problem:
             )
 
         job = prepared(careful=False)
+        if view.filled < 1:
+            job = replace(job, filled=view.filled)
         if finish or not isinstance(job.shapes, tuple):
             return job
         # A built-in that is NaN on the sample means it. A plain function has rows to ask.
@@ -289,8 +292,10 @@ class Problem:
             statistic = OnLeadingRows(fit.bind(values), sizes)
             return replace(self._on(arguments), statistic=statistic, plans=plans)
 
+        ends_early = isinstance(plans, list) and type(plans[0]) is Drawn and padding.cheap
+        filled = max(self.data.sizes) / padding.capacity if ends_early else 1
         inputs = padding.arguments, padding.sizes, fit.values, plans
-        return View(fit.identity and ("padded", fit.identity), inputs, problem)
+        return View(fit.identity and ("padded", fit.identity), inputs, problem, filled)
 
     def padded_for(self, plans: Sequence[Plan]) -> View | None:
         """The same, with the twins of one plan for each sample."""

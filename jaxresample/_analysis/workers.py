@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxresample._engine.lanes import cpu_lanes
+from jaxresample._engine.lanes import cpu_lanes, on_a_worker
 from jaxresample._engine.settings import own_settings
 
 _T = TypeVar("_T")
@@ -39,6 +39,7 @@ def side_by_side(work: Callable[[_T], None], items: Sequence[_T]) -> None:
     settings: dict[str, Any] = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
     def lane() -> None:
+        on_a_worker.set(True)
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
                 if getattr(jax.config, f"jax_{name}") != value:

@@ -38,11 +38,15 @@ class Outline(NamedTuple):
     kinds: frozenset[str]
     """Of its steps."""
     has_pairs: bool
-    orders_rows: bool
-    """Whether it picks rows by their order, as a median or a maximum does."""
+    has_extremes: bool
     work: int
     may_jump: bool
     """Whether derivatives in the weights might miss some of its change."""
+
+    @property
+    def orders_rows(self) -> bool:
+        """Whether it picks rows by their order, as a median or a maximum does."""
+        return self.has_extremes or "sort" in self.kinds
 
 
 class Form(NamedTuple):
@@ -187,9 +191,9 @@ class Reading:
         return body
 
     def _trace(self, sizes: tuple[int, ...]) -> Trace:
-        types = tuple(argument for sample in self.resized(sizes) for argument in sample)
-        key = tuple(jax.tree.leaves(types))
+        key = sizes, self._columns
         if key not in self.traces:
+            types = tuple(argument for sample in self.resized(sizes) for argument in sample)
             tracer = trace_widened if self.dtype == np.float64 else trace
             try:
                 self.traces[key] = with_progressions_inline(*tracer(self.function, types), sizes)
@@ -210,6 +214,10 @@ class Reading:
         if graph not in self.traces:
             self.traces[graph] = fingerprint(graph, self.traced)
         return self.traces[graph]
+
+    @functools.cached_property
+    def _columns(self) -> Hashable:
+        return tuple((leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(self.samples))
 
     @functools.cached_property
     def _own(self) -> Trace:
@@ -273,7 +281,7 @@ def _outline(body: Body, work: int) -> Outline:
     return Outline(
         frozenset(step.kind for step in steps),
         any(len(row_axes(value)) > 1 for step in steps for value in step.outputs),
-        any(x.kind == "sort" or (x.kind == "reduce" and x.name in _EXTREMES) for x in steps),
+        any(x.kind == "reduce" and x.name in _EXTREMES for x in steps),
         work,
         any(step.name in _JUMPS or step.kind in ("inside", "sorted") for step in steps),
     )

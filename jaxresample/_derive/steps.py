@@ -90,7 +90,8 @@ class Underivable(Exception):
         if step is not None:
             inside = f" in {step.called}" if step.called not in (None, step.name) else ""
             place = f", at {step.origin}," if step.origin else ""
-            problem = f"`{step.name}`{inside}{place} {problem}"
+            name = type(step.params["_prim"]).__name__ if "_prim" in step.params else step.name
+            problem = f"`{name}`{inside}{place} {problem}"
         super().__init__(problem)
 
 

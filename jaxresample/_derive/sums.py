@@ -144,6 +144,11 @@ class SumsRunner(Runner):
         total, size = polynomial.add_up(terms), polynomial.add_up(jnp.abs(terms))
         least = 0 if exact and self.whole else unit**_LEAST_SHARE_OF_TERMS * size
         sound = (jnp.abs(total) >= least) & (size < (1 / unit if exact else np.inf))
+        if max(map(self.features[sample].degree, polynomial.monomials.tolist())) > 1:
+            # A product of small values may have underflowed before its coefficient could lift it.
+            tiny = float(jnp.finfo(self.dtype).tiny)
+            lost = polynomial.add_up(jnp.abs(polynomial.coefficients)) * self.totals[sample] * tiny
+            sound &= ~(lost > jnp.maximum(unit * size, tiny / unit**2))
         self.doubts.append(~sound.all())
         return total
 

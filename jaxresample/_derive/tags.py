@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxresample._derive.rules import ELEMENTWISE, REDUCTIONS, RULES, Axes
 from jaxresample._derive.steps import CUSTOM_RULES, Body, Step, Underivable, Value
+from jaxresample._graphs.waiting import LAPACK
 
 SAME = "same"
 """The tag of an axis along which nothing changes, as after a broadcast."""
@@ -15,6 +16,8 @@ OTHER = "other"
 
 BY_PLACE = "depends on the order of the rows"
 _MEETS_PLACES = "combines the rows with values that go by place, such as a captured array or arange"
+_NO_RULE = "has no rule for weights along the rows"
+_LACK_A_RULE = {"sort", "top_k", "argmax", "argmin", "reshape", *LAPACK}
 _POLYNOMIAL = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "convert_element_type"}
 _REDUCING = {*REDUCTIONS, "dot_general", "scatter-add"}
 
@@ -290,7 +293,7 @@ def _by_rule(step: Step, exempt: int | None = None, given: Sequence[Tags] = ()) 
             if name is not None:
                 met.setdefault(name, []).append(tag)
             elif isinstance(tag, Rows | Sorted) and axis != exempt:
-                raise Underivable(BY_PLACE, step)
+                raise Underivable(_NO_RULE if step.name in _LACK_A_RULE else BY_PLACE, step)
     joined = {name: _joined(step, tags) for name, tags in met.items()}
     if any(isinstance(joined[name], Rows | Sorted) for name in reduced_axes(step)):
         if step.name not in _REDUCING:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from jaxresample._engine.chunks import (
     sliced_chunk_size,
     threads_worth_starting,
 )
-from jaxresample._engine.lanes import cpu_lanes, run_lanes
+from jaxresample._engine.lanes import cpu_lanes, on_a_worker, run_lanes
 from jaxresample._engine.program import Program
 
 MAX_REPLICATES = 2_000_000_000
@@ -57,6 +58,8 @@ class Job:
     progress: bool | None
     hint: str = ""
     """What to suggest if ``finish`` raises."""
+    filled: float = 1
+    """The share of the program's work that is not padding, and so takes time."""
 
     def run(self, numbers: range, snug: bool = False, most: int = 0) -> Tree:
         """Stack the replicates, as float64 on the host.
@@ -189,6 +192,10 @@ class Job:
         chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
         ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
 
+        fetch: Callable = (
+            functools.partial(jax.tree.map, np.asarray) if placement.on_cpu else jax.device_get
+        )
+
         def work(span: range) -> Iterator[tuple[int, Tree]]:
             state, cursor = None, np.array([span.start, span.stop], np.int32)
             if placement.sharded:
@@ -199,17 +206,20 @@ class Job:
                     for _ in pieces:
                         cursor, values = step(constants, cursor)
                         launched.append(values)
-                for piece, values in zip(pieces, jax.device_get(launched), strict=True):
+                for piece, values in zip(pieces, fetch(launched), strict=True):
                     for done, finished in self._finished(piece, values):
                         state = fold(state, done, finished)
                         yield len(done), state
 
-        lanes = min(self._lanes, threads_worth_starting(self.program.cost, len(numbers)))
-        grain = min(size, slice_size(self.program.cost))
+        cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
+        lanes = min(self._lanes, threads_worth_starting(cost, count))
+        grain = min(size, slice_size(cost))
         share = grain * _ceiling(len(numbers), grain * lanes)
         # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
-        joins_in = bool(self.finish) or is_brief(self.program.cost, min(size, len(numbers)))
-        return run_lanes(work, list(_cut(numbers, share)), self.progress, joins_in)
+        joins_in = on_a_worker.get() or bool(self.finish) or is_brief(cost, min(size, count))
+        too_brief_for_a_bar = not (self.finish or self.progress) and is_brief(cost, count)
+        progress = False if too_brief_for_a_bar else self.progress
+        return run_lanes(work, list(_cut(numbers, share)), progress, joins_in)
 
     def _compiled(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:
         placement, chunk = self.program.placement, self._chunk_function(size, summarise)

@@ -1,6 +1,8 @@
 """Host threads. Those that feed chunks to a device have a progress bar and a prompt Ctrl-C."""
 
+import collections
 import contextlib
+import contextvars
 import functools
 import os
 import sys
@@ -23,7 +25,13 @@ _BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
 _FEWEST_BLOCKS_FOR_THREADS = 4
 
 
+on_a_worker = contextvars.ContextVar("on_a_worker", default=False)
+"""Whether the other cores have calls of their own."""
+
+
 def cpu_lanes() -> int:
+    if on_a_worker.get():
+        return 1
     affinity = getattr(os, "sched_getaffinity", None)
     return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_LANES)
 
@@ -57,6 +65,8 @@ def run_lanes(
     ``work`` yields the number of replicates it has just finished, and its state. If the caller's
     thread ``joins_in``, it takes the first span, and hears Ctrl-C only between its yields.
     """
+    if joins_in and len(spans) == 1 and progress is False:
+        return [collections.deque(work(spans[0]), maxlen=1)[0][1]]
     stop, lock = threading.Event(), threading.Lock()
     bar = progress_bar(sum(map(len, spans)), progress)
 

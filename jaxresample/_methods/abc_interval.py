@@ -72,7 +72,9 @@ def _ends(problem: Problem, shares: Array, bias: Array, levels: list[float]) -> 
             return take(statistic(1 + step * direction), component)
 
         acceleration = (direction**3).sum() / 6
-        bend = divide(take(bias, component) - second_derivative(along, dtype) / 2, se, otherwise=0)
+        bend = divide(
+            take(bias, component) - second_derivative(along, problem) / 2, se, otherwise=0
+        )
         scores = acceleration - bend + jax.scipy.special.ndtri(jnp.asarray(levels, dtype))
         stretch = 1 - acceleration * scores
         steps = jnp.where(stretch > 0, scores / stretch**2, jnp.nan)

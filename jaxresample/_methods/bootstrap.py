@@ -7,6 +7,7 @@ from typing import Any, overload
 from jaxresample._analysis.acceleration import acceleration
 from jaxresample._analysis.by import bootstrap_by
 from jaxresample._analysis.call import Call
+from jaxresample._analysis.diagnostics import warn_if_blind_to_extremes
 from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.fallback import is_of_the_machine
 from jaxresample._analysis.positions import warn_if_rows_are_captured
@@ -28,6 +29,7 @@ from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 from jaxresample._schemes.groups import Clusters, Stratified
+from jaxresample._schemes.weights import Bayesian
 
 # Without replicates, a covariance is kept for at most this many components.
 _LARGEST_COVARIANCE = 256
@@ -148,6 +150,8 @@ def _bootstrap(
         if each.moves_rows and not problem.statistic.has_weights:
             in_order = each.block_length is not None
             warn_if_rows_are_captured(problem, at, each.strata, each.clusters, in_order)
+    if any(isinstance(each, Bayesian) for each in schemes):
+        warn_if_blind_to_extremes(problem, "the Bayesian bootstrap")
     run = _Run(problem, schemes, traits, job, keep)
     replicates, moments, products = run.replicate(range(count))
 

@@ -11,8 +11,8 @@ from jaxresample._arrays import Tree
 from jaxresample._errors import withheld_warnings
 
 _MEANINGS = {
-    "sums": "a function of one table's totals, which takes every method and the fastest routes",
-    "weights": "its rows can be given weights, so it takes every method",
+    "sums": "a function of one table's totals, which takes the fastest routes",
+    "weights": "its rows can be given weights",
     "rows": "it runs compiled, on each resample's rows",
     "host": "it runs in Python, one resample at a time",
 }

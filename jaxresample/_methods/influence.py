@@ -7,7 +7,11 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.derivatives import curvature, influence_of, misses_jumps
-from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
+from jaxresample._analysis.diagnostics import (
+    warn_if_blind_to_extremes,
+    warn_if_not_smooth,
+    warn_if_rounding_dominates,
+)
 from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, Tree, is_traced, namespace, take
@@ -139,6 +143,8 @@ def influence_curves(
 def weighted_problem(call: Call, method: str, derivatives: bool) -> Problem:
     problem = Problem.create(call, call.read(), widen=True)
     problem.require_weights(method, derivatives)
+    if derivatives:
+        warn_if_blind_to_extremes(problem, method)
     return problem
 
 

@@ -1,5 +1,7 @@
 """Quantiles of replicates, and the bias corrections of BC and BCa (Efron, 1987)."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxresample._results.normal import normal_quantile, normal_share
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
+_FEW_VALUES = 2**15
 _CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
 
 
@@ -27,6 +30,11 @@ class Distribution:
         if xp is not np:
             ranked = ~xp.isnan(replicates)
             return cls(xp.sort(xp.where(ranked, replicates, np.inf).mT), ranked.sum(axis=-2))
+        if replicates.size <= _FEW_VALUES:
+            ordered = np.array(replicates.mT, order="C")
+            ordered.sort()
+            if not np.isnan(ordered[..., -1:]).any():
+                return cls(ordered, np.full(ordered.shape[:-1], ordered.shape[-1]))
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
 
@@ -49,6 +57,11 @@ class Distribution:
     def quantile(self, level: Array) -> Array:
         """Interpolate linearly, at one level or at one for each component."""
         xp = namespace(self._ordered)
+        if self._is_one_finite_row and math.isfinite(level := np.ravel(level)[0]):
+            row, position = self._ordered[0], level * (self._ordered.size - 1)
+            below = min(max(math.floor(position), 0), len(row) - 1)
+            low, high = row[below], row[min(below + 1, len(row) - 1)]
+            return np.array([low + (position - below) * (high - low)])
         last = xp.maximum(self.count - 1, 0)
         position = (level * last).astype(self._ordered.dtype)
         below = xp.clip(xp.floor(xp.nan_to_num(position)).astype(last.dtype), 0, last)
@@ -64,8 +77,13 @@ class Distribution:
         """The shares of replicates below the estimate, and tied with it."""
         xp = namespace(self._ordered)
         spread = max(_TIE_SPREAD, 64 * epsilon) * (self.quantile(0.75) - self.quantile(0.25))
-        spread = xp.nan_to_num(spread, posinf=0)
+        spread = xp.where(xp.isfinite(spread), spread, 0)
         slack = (spread + _TIE_ULPS * epsilon * xp.abs(estimate))[..., None]
+
+        if self._is_one_finite_row and math.isfinite(slack[0, 0]):
+            gaps = self._ordered[0] - estimate
+            below, through = gaps.searchsorted(-slack[0]), gaps.searchsorted(slack[0], "right")
+            return below / self.count, (through - below) / self.count
 
         @np.errstate(invalid="ignore")
         def counts(components: slice) -> Array:
@@ -78,6 +96,14 @@ class Distribution:
         else:
             below, tied = counts(slice(None))
         return divide(below, self.count), divide(tied, self.count)
+
+    @functools.cached_property
+    def _is_one_finite_row(self) -> bool:
+        """Arithmetic on scalars is then ten times faster, which a small analysis feels."""
+        row = self._ordered
+        if type(row) is not np.ndarray or row.dtype != np.float64 or row.shape[:-1] != (1,):
+            return False
+        return row.size == self.count[0] > 0 and math.isfinite(row[0, 0] + row[0, -1])
 
     def _at(self, ranks: Array) -> Array:
         return namespace(self._ordered).take_along_axis(self._ordered, ranks, axis=-1)

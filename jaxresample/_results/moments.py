@@ -100,7 +100,7 @@ class Moments(Stored):
         return cls(count, _no_failures(mean), mean, *_power_sums(scratch))
 
     def merge(self, other: "Moments") -> "Moments":
-        xp = namespace(self, other)
+        xp = namespace(self.count, other.count)
         count = self.count + other.count
         mine, theirs = divide(self.count, count, 0), divide(other.count, count, 0)
         gap = other.mean - self.mean
@@ -123,11 +123,13 @@ class Moments(Stored):
 
     @property
     def average(self) -> Array:
-        return namespace(self).where(self.count > 0, self.mean, np.nan)
+        return namespace(self.count).where(self.count > 0, self.mean, np.nan)
 
     def spread(self, ddof: int) -> Array:
         """The standard deviation, with divisor count - ddof."""
-        return self.unit * root(divide(self.squares, namespace(self).maximum(self.count - ddof, 0)))
+        return self.unit * root(
+            divide(self.squares, namespace(self.count).maximum(self.count - ddof, 0))
+        )
 
     def spread_error(self) -> Array:
         """The standard error of `spread`, by the delta method."""

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +34,16 @@ _OF_SUMS = {"plain", "reduce", "svd"}
 class Derived(Plain):
     traced: bool = True
     """Whether it may be differentiated in its data, which bars a few shortcuts."""
-    _traces: dict = field(default_factory=dict, init=False)
+    traces: dict = field(default_factory=dict)
+
+    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+        return replace(self, args=args, one_sample=paired, traces={})
 
     def reading(
         self, data: Sample, totals: tuple[int, ...] | None, whole: bool = True, pooled: bool = False
     ) -> Reading:
         samples = [data] if self.one_sample else [(argument,) for argument in data]
-        return Reading(self.evaluate, samples, self._traces, self.traced, totals, whole, pooled)
+        return Reading(self.evaluate, samples, self.traces, self.traced, totals, whole, pooled)
 
     def outline(self, data: Sample) -> Outline | None:
         """None unless it is known to treat all rows alike."""
