@@ -36,7 +36,8 @@ def is_traced(*trees: Tree) -> bool:
 def _holds(kind: Any, trees: tuple[Tree, ...]) -> bool:
     if _OF_THE_HOST.issuperset(map(type, trees)):  # A small call asks this hundreds of times.
         return False
-    return any(isinstance(leaf, kind) for leaf in jax.tree.leaves(trees))
+    leaves = jax.tree.leaves(trees)
+    return any(type(leaf) not in _OF_THE_HOST and isinstance(leaf, kind) for leaf in leaves)
 
 
 def row_count(tree: Tree) -> int:
@@ -92,6 +93,8 @@ def matmul(left: Array, right: Array) -> Array:
 def root(value: Array) -> Array:
     """A square root whose derivative at zero is zero, not infinite."""
     xp = namespace(value)
+    if xp is np:
+        return np.asarray(np.sqrt(value))
     zero = value == 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, value)))
 
@@ -110,6 +113,8 @@ def group_sums(values: Array, codes: np.ndarray) -> Array:
     count = int(codes.max()) + 1
     if namespace(values) is jnp:
         return jax.ops.segment_sum(values, codes, count)
+    if count == 1:
+        return values.sum(axis=0, keepdims=True, dtype=float)
     sums = np.zeros((count, *values.shape[1:]))
     np.add.at(sums, codes, values)
     return sums

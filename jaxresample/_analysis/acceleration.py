@@ -3,6 +3,7 @@
 It is Σ L³ / (6 (Σ L²)^1.5), where L is a row's or a cluster's influence within its stratum.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def acceleration(problem: Problem, traits: Sequence[Traits]) -> Array:
     problem = problem.in_float64()
     terms = [_terms(problem, at, each) for at, each in enumerate(traits)]
     xp = namespace(terms)
-    largest = xp.stack([xp.abs(values).max(axis=0) for values, _, _ in terms]).max(axis=0)
+    largest = functools.reduce(xp.maximum, (abs(values).max(axis=0) for values, _, _ in terms))
     noise = 2 * problem.epsilon * xp.abs(problem.estimate)
     flat = ~(largest > noise)
     second = third = 0
@@ -86,6 +87,8 @@ def _centred(gaps: Array, groups: Labels) -> tuple[Array, Array]:
     """Each group's mean less each gap, or zero for one that failed; and its group's size."""
     xp = namespace(gaps)
     usable = xp.isfinite(gaps)
+    if xp is np and groups.count == 1 and usable.all():
+        return gaps.mean(axis=0) - gaps, np.float64(len(gaps))
     gaps = xp.where(usable, gaps, 0)
     sizes = group_sums(usable.astype(gaps.dtype), groups.codes)
     means = divide(group_sums(gaps, groups.codes), sizes, otherwise=0)

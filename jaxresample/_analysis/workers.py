@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxresample._engine.lanes import cpu_lanes, on_a_worker
+from jaxresample._engine.lanes import baton, cpu_lanes
 from jaxresample._engine.settings import own_settings
 
 _T = TypeVar("_T")
@@ -35,16 +35,17 @@ def side_by_side(work: Callable[[_T], None], items: Sequence[_T]) -> None:
         for item in items:
             work(item)
         return
-    waiting, stop = deque(items), threading.Event()
+    waiting, stop, turn = deque(items), threading.Event(), threading.Lock()
     settings: dict[str, Any] = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
     def lane() -> None:
-        on_a_worker.set(True)
+        baton.set(turn)
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
                 if getattr(jax.config, f"jax_{name}") != value:
                     stack.enter_context(getattr(jax, name)(value))
             stack.enter_context(own_settings())
+            stack.enter_context(turn)
             while not stop.is_set():
                 try:
                     item = waiting.popleft()

@@ -22,7 +22,7 @@ from jaxresample._engine.chunks import (
     sliced_chunk_size,
     threads_worth_starting,
 )
-from jaxresample._engine.lanes import cpu_lanes, on_a_worker, run_lanes
+from jaxresample._engine.lanes import baton, cpu_lanes, letting_others_run, run_lanes
 from jaxresample._engine.program import Program
 
 MAX_REPLICATES = 2_000_000_000
@@ -61,11 +61,17 @@ class Job:
     filled: float = 1
     """The share of the program's work that is not padding, and so takes time."""
 
-    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Tree:
+    def run(
+        self,
+        numbers: range,
+        snug: bool = False,
+        most: int = 0,
+        meanwhile: Callable[[], object] | None = None,
+    ) -> Tree:
         """Stack the replicates, as float64 on the host.
 
         ``snug`` says that this program never runs for more numbers, or for more than ``most``, so
-        chunks need no further padding.
+        chunks need no further padding. ``meanwhile`` may be called while a brief run is in XLA.
         """
         size = self._chunk_size(most or len(numbers), snug)
         if self.program.placement.traced:
@@ -84,7 +90,7 @@ class Job:
             for whole, piece in zip(*map(jax.tree.leaves, (stacked[None], chunk)), strict=True):
                 whole[rows] = piece[: len(span)]
 
-        self._sweep(numbers, size, None, store)
+        self._sweep(numbers, size, None, store, meanwhile)
         return stacked[None]
 
     def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
@@ -180,6 +186,7 @@ class Job:
         size: int,
         summarise: Summarise | None,
         fold: Callable[[Tree, range, Tree], Tree],
+        meanwhile: Callable[[], object] | None = None,
     ) -> list[Tree]:
         """Fold the chunks, in order, into one state for each lane."""
         placement = self.program.placement
@@ -206,7 +213,11 @@ class Job:
                     for _ in pieces:
                         cursor, values = step(constants, cursor)
                         launched.append(values)
-                for piece, values in zip(pieces, fetch(launched), strict=True):
+                if meanwhile and brief and lanes == 1:
+                    meanwhile()
+                with letting_others_run():
+                    fetched = fetch(launched)
+                for piece, values in zip(pieces, fetched, strict=True):
                     for done, finished in self._finished(piece, values):
                         state = fold(state, done, finished)
                         yield len(done), state
@@ -216,9 +227,9 @@ class Job:
         grain = min(size, slice_size(cost))
         share = grain * _ceiling(len(numbers), grain * lanes)
         # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
-        joins_in = on_a_worker.get() or bool(self.finish) or is_brief(cost, min(size, count))
-        too_brief_for_a_bar = not (self.finish or self.progress) and is_brief(cost, count)
-        progress = False if too_brief_for_a_bar else self.progress
+        joins_in = bool(baton.get() or self.finish) or is_brief(cost, min(size, count))
+        brief = not (self.finish or self.progress) and is_brief(cost, count)
+        progress = False if brief else self.progress
         return run_lanes(work, list(_cut(numbers, share)), progress, joins_in)
 
     def _compiled(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:

@@ -25,12 +25,27 @@ _BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
 _FEWEST_BLOCKS_FOR_THREADS = 4
 
 
-on_a_worker = contextvars.ContextVar("on_a_worker", default=False)
-"""Whether the other cores have calls of their own."""
+baton: contextvars.ContextVar[Any] = contextvars.ContextVar("baton", default=None)
+"""The lock that a thread holds to run Python, if other threads are making calls of their own.
+
+Small NumPy steps would otherwise pass the interpreter to and fro, at twice their own cost.
+"""
+
+
+@contextlib.contextmanager
+def letting_others_run() -> Iterator[None]:
+    if (held := baton.get()) is None:
+        yield
+        return
+    held.release()
+    try:
+        yield
+    finally:
+        held.acquire()
 
 
 def cpu_lanes() -> int:
-    if on_a_worker.get():
+    if baton.get():
         return 1
     affinity = getattr(os, "sched_getaffinity", None)
     return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_LANES)

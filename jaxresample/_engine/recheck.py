@@ -30,10 +30,16 @@ class Rechecked:
     """Builds the slower job; given replicate numbers, its own are positions among them."""
     watched: Array
 
-    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Array:
+    def run(
+        self,
+        numbers: range,
+        snug: bool = False,
+        most: int = 0,
+        meanwhile: Callable[[], object] | None = None,
+    ) -> Array:
         if self.fast.program.placement.traced:
             return self._as_one_program().run(numbers, snug)
-        values = self.fast.run(numbers, snug, most)
+        values = self.fast.run(numbers, snug, most, meanwhile)
         if not np.isnan(values.min()):
             return values
         return self.mended(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))

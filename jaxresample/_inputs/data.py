@@ -1,5 +1,6 @@
 """Reads the data arguments of a call: shapes, pairing and missing values."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -41,11 +42,11 @@ class Data:
     def samples(self) -> tuple[Sample, ...]:
         return (self.arguments,) if self.paired else tuple((each,) for each in self.arguments)
 
-    @property
+    @functools.cached_property
     def sizes(self) -> tuple[int, ...]:
         return tuple(map(row_count, self.samples))
 
-    @property
+    @functools.cached_property
     def dtype(self) -> Any:
         return float_type(self.arguments)
 

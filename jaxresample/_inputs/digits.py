@@ -40,6 +40,8 @@ def _blurs(exact_and_lost: np.ndarray) -> bool:
 
 def _long_columns(value: Any) -> Iterator[np.ndarray]:
     """For each such column, a row of its Python ints and a row of what rounding takes off them."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return
     if isinstance(value, Mapping) or hasattr(value, "columns"):
         parts = (
             value.get_columns() if hasattr(value, "get_columns") else (v for _, v in value.items())

@@ -1,5 +1,6 @@
 """The bootstrap, under any scheme."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, overload
@@ -153,21 +154,17 @@ def _bootstrap(
     if any(isinstance(each, Bayesian) for each in schemes):
         warn_if_blind_to_extremes(problem, "the Bayesian bootstrap")
     run = _Run(problem, schemes, traits, job, keep)
-    replicates, moments, products = run.replicate(range(count))
-
     why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
     preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
-    accelerated = None
-    if preferred == "bca":
-        try:
-            accelerated = acceleration(problem, traits)
-        except Exception as error:
-            if is_of_the_machine(error) or isinstance(error, Warning):
-                raise
-            cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
-            why_no_bca = f"it needs a jackknife, and the statistic fails on fewer rows ({cause})"
-            if isinstance(error, TooLarge):
-                why_no_bca = cause
+
+    @functools.cache
+    def for_bca() -> tuple[Array, str | None]:
+        return (
+            _acceleration_or_why_not(problem, traits) if preferred == "bca" else (None, why_no_bca)
+        )
+
+    replicates, moments, products = run.replicate(range(count), meanwhile=for_bca)
+    accelerated, why_not = for_bca()
     run = replace(run, doubts=doubts_so_far())
     examine(problem, replicates, moments, count, whole=traits[0].scale == 1)
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
@@ -179,7 +176,7 @@ def _bootstrap(
         _moments=moments,
         _products=products,
         _acceleration=accelerated,
-        _why_no_bca=why_no_bca,
+        _why_no_bca=why_not,
         _preferred_method=preferred,
         _epsilon=problem.epsilon,
         _scale=traits[0].scale,
@@ -201,9 +198,11 @@ class _Run:
     doubts: tuple[str, ...] = ()
     """Those that more replicates would not change."""
 
-    def replicate(self, numbers: range) -> tuple[Array, Moments, Products | None]:
+    def replicate(
+        self, numbers: range, meanwhile: Callable[[], object] | None = None
+    ) -> tuple[Array, Moments, Products | None]:
         if self.keep:
-            replicates, products = self.job.run(numbers), None
+            replicates, products = self.job.run(numbers, meanwhile=meanwhile), None
             moments = Moments.around(replicates, self.problem.estimate)
         else:
             small = self.problem.layout.size <= _LARGEST_COVARIANCE
@@ -232,6 +231,20 @@ class _Run:
         return studentize(
             self.problem, lambda both: _parts(both, self.schemes), se, count, independent
         )
+
+
+def _acceleration_or_why_not(
+    problem: Problem, traits: Sequence[Traits]
+) -> tuple[Array, str | None]:
+    try:
+        return acceleration(problem, traits), None
+    except Exception as error:
+        if is_of_the_machine(error) or isinstance(error, Warning):
+            raise
+        cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
+        if isinstance(error, TooLarge):
+            return None, cause
+        return None, f"it needs a jackknife, and the statistic fails on fewer rows ({cause})"
 
 
 def _read_design(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:

@@ -113,7 +113,7 @@ def corrected_level(level: float, share_below: Array, acceleration: Array, count
     """The quantile level at which BCa finds the bound with confidence ``level``."""
     xp = namespace(share_below)
     least = 0.5 / xp.maximum(count, 1)
-    bias = normal_quantile(xp.clip(share_below, least, 1 - least))
+    bias = normal_quantile(xp.minimum(xp.maximum(share_below, least), 1 - least))
     score = bias + normal_quantile(level)
     # Past the pole the formula would wrap round to the other tail.
     return normal_share(bias + score / xp.maximum(1 - acceleration * score, 1e-3))

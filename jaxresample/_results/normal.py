@@ -35,7 +35,7 @@ def _apply(name: str, of_one: Callable[[float], float], values: Array) -> Array:
     if isinstance(values, jax.Array):
         return getattr(jax.scipy.special, name)(values)
     if values.size <= _FEW:
-        return np.reshape([of_one(each) for each in values.ravel().tolist()], values.shape)
+        return np.array(list(map(of_one, values.ravel().tolist()))).reshape(values.shape)
     import scipy.special
 
     return getattr(scipy.special, name)(values)
