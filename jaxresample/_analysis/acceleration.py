@@ -34,10 +34,16 @@ Terms = tuple[Array, float, float]
 """Values, and the weights of their squares and of their cubes in the two sums."""
 
 
-def acceleration(problem: Problem, traits: Sequence[Traits]) -> Array:
-    """One value for each component; NaN where the jackknife is flat."""
+def acceleration(
+    problem: Problem, traits: Sequence[Traits], jackknives: Sequence[Array] = ()
+) -> Array:
+    """One value for each component; NaN where the jackknife is flat.
+
+    Samples of independent rows may come with their ``jackknives``, in place of their traits.
+    """
     problem = problem.in_float64()
     terms = [_terms(problem, at, each) for at, each in enumerate(traits)]
+    terms += [_left_out(deviations(x, problem.estimate), Labels.single(len(x))) for x in jackknives]
     xp = namespace(terms)
     largest = functools.reduce(xp.maximum, (abs(values).max(axis=0) for values, _, _ in terms))
     noise = 2 * problem.epsilon * xp.abs(problem.estimate)
@@ -69,17 +75,25 @@ def _terms(problem: Problem, sample: int, traits: Traits) -> Terms:
 
     # Leaving out a row moves those after it, which a statistic that reads places would notice.
     in_place = depends_on_places(problem, sample, strata, clusters)
-    fits = not lack_of_room(units * problem.layout.size, _COPIES)
-    if units <= _LARGEST_EXACT or (clusters is None and fits and problem.has_linear_jackknife):
-        gaps = _replaced_in_turn(run, strata) if in_place else run(LeaveOneOut(units), units)
-        influence, sizes = _centred(gaps, strata)
-        return (influence if in_place else influence * divide(sizes - 1, sizes, otherwise=0)), 1, 1
+    if units <= _LARGEST_EXACT or (clusters is None and leaves_out_each_row(problem, units)):
+        if in_place:
+            return _centred(_replaced_in_turn(run, strata), strata)[0], 1, 1
+        return _left_out(run(LeaveOneOut(units), units), strata)
     if strata.count > 1 or in_place:
         return _in_matched_groups(run, strata, in_place)
     size = -(-units // _GROUPS)
     count = -(-units // size)
     gaps = run(LeaveWindowOut(_dealt_round(units, count), size), count)
-    influence, sizes = _centred(gaps, Labels.single(count))
+    return _left_out(gaps, Labels.single(count))
+
+
+def leaves_out_each_row(problem: Problem, rows: int) -> bool:
+    fits = not lack_of_room(rows * problem.layout.size, _COPIES)
+    return rows <= _LARGEST_EXACT or (fits and problem.has_linear_jackknife)
+
+
+def _left_out(gaps: Array, strata: Labels) -> Terms:
+    influence, sizes = _centred(gaps, strata)
     return influence * divide(sizes - 1, sizes, otherwise=0), 1, 1
 
 

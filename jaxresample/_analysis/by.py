@@ -1,7 +1,7 @@
 """What ``by=`` means to each method: its checks, and each group's key and labels."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.groups import Method, analyse_groups
+from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.together import Batch, alone, batches
 from jaxresample._arrays import Array, is_traced
 from jaxresample._inputs.arguments import flag, replicate_count, whole_number
 from jaxresample._inputs.data import Data
@@ -17,7 +19,7 @@ from jaxresample._inputs.keys import seed_from
 from jaxresample._inputs.labels import Labels
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.grouped import GroupedResult
-from jaxresample._schemes.base import Scheme
+from jaxresample._schemes.base import Ordinary, Scheme
 from jaxresample._schemes.groups import Clusters, Stratified
 
 _TOO_MANY = (
@@ -49,7 +51,13 @@ def bootstrap_by(
             own = cut if isinstance(scheme, tuple | list) else cut[0]
             return single(call, _key_of(group, seed), count, own, keep)
 
-        return Method(data, analyse, lambda _: count, _TOO_MANY if keep else None)
+        def together(probe: Problem, groups: Sequence[Group]) -> Iterable[Batch]:
+            usual = keep and call.batch_size is None and all(type(x) is Ordinary for x in schemes)
+            if not usual:
+                return map(alone, groups)
+            return batches(probe, groups, count, lambda group: seed_from(_key_of(group, seed), ""))
+
+        return Method(data, analyse, lambda _: count, _TOO_MANY if keep else None, False, together)
 
     return analyse_groups(call, by, prepare)
 

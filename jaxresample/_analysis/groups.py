@@ -1,14 +1,15 @@
 """Analyses each group by the single call, and gathers the results, failures and doubts."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.fallback import is_of_the_machine
 from jaxresample._analysis.problem import Problem
+from jaxresample._analysis.together import Batch, Finish, alone
 from jaxresample._analysis.workers import side_by_side
 from jaxresample._engine.lanes import progress_bar
 from jaxresample._engine.memory import TooLarge, require_room
@@ -37,6 +38,9 @@ class Method:
     if_too_large: str | None
     """The remedy, or None if replicates are not kept."""
     widens: bool = False
+    together: Callable[[Problem, Sequence[Group]], Iterable[Batch]] = lambda _, groups: map(
+        alone, groups
+    )
 
 
 @dataclass(frozen=True)
@@ -66,24 +70,21 @@ def analyse_groups(call: Call, by: Any, prepare: Callable[[], Method]) -> Groupe
     if method.if_too_large:
         require_room(total, problem.layout.size, method.if_too_large, _COPIES)
     serial = engine.traced or problem.statistic.finish or call.devices is not None
-    lock = threading.Lock()
 
     def is_small(group: Group) -> bool:
         return not serial and sum(group.sizes) * counts[group.label] <= _MOST_WORK_ON_A_WORKER
 
     with progress_bar(total, False if engine.traced else call.progress) as bar:
 
-        def work(group: Group) -> None:
-            run.analyse(group)
-            with lock:
+        def work(batch: Batch) -> None:
+            for group, finish in zip(batch.groups, batch.run(), strict=True):
+                run.analyse(group, finish)
                 bar.update(counts[group.label])
 
-        first, *others = queue
-        work(first)  # Alone, so that what it compiles is compiled once.
-        side_by_side(work, list(filter(is_small, others)))
-        for group in others:
+        side_by_side(work, method.together(problem, list(filter(is_small, queue))))
+        for group in queue:
             if not is_small(group):
-                work(group)
+                work(alone(group))
     return run.gathered(names, groups, library_of(call.data, by))
 
 
@@ -111,11 +112,12 @@ class _Run:
                 return problem
         raise self._nothing_worked()
 
-    def analyse(self, group: Group) -> None:
+    def analyse(self, group: Group, finish: Finish | None) -> None:
         with self._attempt(group) as doubts:
             for doubt in self.shared_doubts:
                 warn(doubt)
-            result = self.method.analyse(self._call(group), group)
+            single = functools.partial(self.method.analyse, self._call(group), group)
+            result = finish(single) if finish else single()
             self.results[group.label] = result._doubting(doubts)
 
     def gathered(self, names: tuple[str, ...], groups: list[Group], library: str) -> GroupedResult:

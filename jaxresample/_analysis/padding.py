@@ -33,11 +33,16 @@ class Padding:
 
     @classmethod
     def choose(
-        cls, statistic: Statistic, data: Data, replicates: int, pooled: bool
+        cls,
+        statistic: Statistic,
+        data: Data,
+        replicates: int,
+        pooled: bool = False,
+        only_light: bool = False,
     ) -> "Padding | None":
         """None if the statistic cannot be padded, or the work deserves a program of its own."""
         leaves = jax.tree.leaves(data.arguments)
-        if max(data.sizes) > LARGEST_CAPACITY or not all(np.isfinite(x).all() for x in leaves):
+        if max(data.sizes) > LARGEST_CAPACITY or not data.is_finite():
             return None
         columns = sum(leaf.size // len(leaf) for leaf in leaves)
         roomy = (
@@ -49,9 +54,9 @@ class Padding:
             return None
         # Long runs are often repeated at one size, so the first that is met gets its own program.
         key = "first size", fit.identity or statistic.name, capacity, pooled
-        if work > _LIGHT and cached(key, lambda: data.sizes) == data.sizes:
+        if work > _LIGHT and (only_light or cached(key, lambda: data.sizes) == data.sizes):
             return None
-        arguments = jax.tree.map(lambda leaf: _padded(leaf, capacity), data.arguments)
+        arguments = padded_rows(data.arguments, capacity)
         return cls(capacity, arguments, list(map(np.int32, data.sizes)), fit, roomy)
 
     def estimate(self, engine: Engine) -> Tree:
@@ -90,7 +95,11 @@ class OnLeadingRows(Statistic):
         return self.inner.careful_route(parts)
 
 
-def _padded(leaf: np.ndarray, capacity: int) -> np.ndarray:
+def padded_rows(arguments: Sample, capacity: int) -> Sample:
     """With copies of evenly spaced rows, so that pivots and bases stay typical of the sample."""
-    spare = capacity - len(leaf)
-    return np.concatenate([leaf, leaf[np.arange(spare) * len(leaf) // max(spare, 1)]])
+
+    def pad(leaf: np.ndarray) -> np.ndarray:
+        spare = capacity - len(leaf)
+        return np.concatenate([leaf, leaf[np.arange(spare) * len(leaf) // max(spare, 1)]])
+
+    return jax.tree.map(pad, arguments)

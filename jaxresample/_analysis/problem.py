@@ -317,13 +317,13 @@ class Problem:
 
     def varying_one(self, varied: int, plan: Plan, **options: Any) -> list[Part]:
         """Parts that apply ``plan`` to one sample, and leave the others as they are."""
-        plans = self.plans or self._plans_varying(varied, plan)
+        plans = self.plans or self.plans_varying(varied, plan)
         return [
             self.part(sample, plans[at], **(options if at == varied else {}))
             for at, sample in enumerate(self.on_device.samples)
         ]
 
-    def _plans_varying(self, varied: int, plan: Plan) -> list[Plan]:
+    def plans_varying(self, varied: int, plan: Plan) -> list[Plan]:
         return [plan if at == varied else Unchanged() for at in range(len(self.data.sizes))]
 
     def vary_one_sample(self, sample: int, plan: Plan, count: int, **token: Any) -> Array:
@@ -331,7 +331,7 @@ class Problem:
         design = ("jackknife", sample) if isinstance(plan, LeaveOneOut) else None
         totals = tuple(size - (at == sample) for at, size in enumerate(self.data.sizes))
         hint = "It had rows left out. Have the statistic return NaN where it is not defined."
-        view = self.padded_for(self._plans_varying(sample, plan))
+        view = self.padded_for(self.plans_varying(sample, plan))
         try:
             job = self.job(
                 lambda p: p.varying_one(sample, plan, **token), design, False, hint, totals, view
@@ -371,7 +371,7 @@ class Problem:
             return
         if not np.isfinite(self.estimate).all():
             # With nan_policy="propagate" the caller expects this.
-            if all(namespace(x).isfinite(x).all() for x in jax.tree.leaves(self.data.arguments)):
+            if self.data.is_finite():
                 warn(
                     f"{self.statistic.name} is NaN or infinite on the sample itself, so it has no "
                     "summaries. Look for a constant column or a division by zero."

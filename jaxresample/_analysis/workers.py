@@ -3,8 +3,7 @@
 import contextlib
 import contextvars
 import threading
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -28,14 +27,14 @@ _SECONDS_TO_STOP = 0.5
 _SECONDS_BETWEEN_LOOKS = 0.1  # An endless wait is deaf to Ctrl-C on Windows.
 
 
-def side_by_side(work: Callable[[_T], None], items: Sequence[_T]) -> None:
+def side_by_side(work: Callable[[_T], None], items: Iterable[_T]) -> None:
     """Start the items in order. An error or Ctrl-C starts no more, and waits only briefly."""
-    lanes = min(cpu_lanes(), len(items))
+    lanes = cpu_lanes()
     if lanes < 2 or jax.config.values["jax_disable_jit"]:
         for item in items:
             work(item)
         return
-    waiting, stop, turn = deque(items), threading.Event(), threading.Lock()
+    waiting, stop, turn = iter(items), threading.Event(), threading.Lock()
     settings: dict[str, Any] = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
     def lane() -> None:
@@ -46,10 +45,8 @@ def side_by_side(work: Callable[[_T], None], items: Sequence[_T]) -> None:
                     stack.enter_context(getattr(jax, name)(value))
             stack.enter_context(own_settings())
             stack.enter_context(turn)
-            while not stop.is_set():
-                try:
-                    item = waiting.popleft()
-                except IndexError:
+            for item in waiting:
+                if stop.is_set():
                     return
                 work(item)
 

@@ -100,9 +100,17 @@ class Reading:
     def outline(self) -> Outline:
         return remembered(
             ("outline", self.own_key),
-            lambda: _outline(self.read(self.rows), work_of(self._own[0])),
+            lambda: _outline(self.steps, work_of(self._own[0])),
             noted,
         )
+
+    @property
+    def steps(self) -> Body:
+        """At its own size, for users that change nothing in it."""
+        key = "steps", self._own[0]
+        if key not in self.traces:
+            self.traces[key] = self.read(self.rows)
+        return self.traces[key]
 
     def has_fragile_jump(self) -> bool:
         return noted(("fragile", self.own_key), lambda: has_fragile_jump(self._own[0]))

@@ -53,7 +53,7 @@ class Template(Reading):
 
     def numbers_for(self, reading: Reading) -> np.ndarray:
         """What the forms need, to compute the function at the reading's own size."""
-        body, twin = self.read(self.rows), reading.read(reading.rows)
+        body, twin = self.read(self.rows), reading.steps
         FixedSizes(body, twin)
         own, other, slots = self._numbers()
         wanted = _numbers(twin)

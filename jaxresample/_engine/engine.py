@@ -1,7 +1,7 @@
 """Where and how a call runs: precision, devices, and host or traced."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import Tree
+from jaxresample._arrays import Array, Tree, take
 from jaxresample._engine.cache import cached
+from jaxresample._engine.chunks import in_slices
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
 from jaxresample._engine.settings import is_tracing
@@ -86,6 +87,29 @@ class Engine:
                 name, arguments, lambda: self._runner(*self.trace(function, *arguments))
             )
         return self.precision()(lambda: run(arguments))
+
+    def stage_for_each(
+        self, function: Callable[[Tree], Tree], inputs: Sequence[Tree], room: int, name: Hashable
+    ) -> Callable[[], Tree]:
+        """Stage one program for up to ``room`` inputs of one type. It gives stacked host arrays."""
+
+        def for_each(stacked: Tree, count: Array) -> Tree:
+            def of_one(places: Array) -> Tree:
+                value = function(take(stacked, places[0]))
+                return jax.tree.map(lambda leaf: leaf[None], value)
+
+            return in_slices(of_one, jnp.arange(room, dtype=np.int32), 1, count)
+
+        filled = [*inputs, *[inputs[0]] * (room - len(inputs))]
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves), *filled)
+        run = self.stage(for_each, stacked, np.int32(len(inputs)), name=name)
+        return lambda: jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: len(inputs)]), run())
+
+    def inline(self, function: Callable[[Array], Array], count: int) -> Array:
+        """Inside a staged function, stack ``count`` replicates as a job would compute them."""
+        graph, constants, _ = self.trace(function, jax.ShapeDtypeStruct((), np.int32))
+        numbers = jnp.arange(count, dtype=np.int32)
+        return Program(graph, self.placement).evaluate_many(constants, numbers, np.int32(count))[0]
 
     def trace(self, function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list, Tree]:
         with self.precision():

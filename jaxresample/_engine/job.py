@@ -61,17 +61,11 @@ class Job:
     filled: float = 1
     """The share of the program's work that is not padding, and so takes time."""
 
-    def run(
-        self,
-        numbers: range,
-        snug: bool = False,
-        most: int = 0,
-        meanwhile: Callable[[], object] | None = None,
-    ) -> Tree:
+    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Tree:
         """Stack the replicates, as float64 on the host.
 
         ``snug`` says that this program never runs for more numbers, or for more than ``most``, so
-        chunks need no further padding. ``meanwhile`` may be called while a brief run is in XLA.
+        chunks need no further padding.
         """
         size = self._chunk_size(most or len(numbers), snug)
         if self.program.placement.traced:
@@ -90,7 +84,7 @@ class Job:
             for whole, piece in zip(*map(jax.tree.leaves, (stacked[None], chunk)), strict=True):
                 whole[rows] = piece[: len(span)]
 
-        self._sweep(numbers, size, None, store, meanwhile)
+        self._sweep(numbers, size, None, store)
         return stacked[None]
 
     def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
@@ -186,7 +180,6 @@ class Job:
         size: int,
         summarise: Summarise | None,
         fold: Callable[[Tree, range, Tree], Tree],
-        meanwhile: Callable[[], object] | None = None,
     ) -> list[Tree]:
         """Fold the chunks, in order, into one state for each lane."""
         placement = self.program.placement
@@ -209,12 +202,10 @@ class Job:
                 (cursor,) = placement.broadcast([cursor])
             for stretch in _cut(span, size if placement.on_cpu else size * ahead):
                 pieces, launched = list(_cut(stretch, size)), []
-                with in_order, jax.enable_x64(True), jax.disable_jit(False):
+                with letting_others_run(), in_order, jax.enable_x64(True), jax.disable_jit(False):
                     for _ in pieces:
                         cursor, values = step(constants, cursor)
                         launched.append(values)
-                if meanwhile and brief and lanes == 1:
-                    meanwhile()
                 with letting_others_run():
                     fetched = fetch(launched)
                 for piece, values in zip(pieces, fetched, strict=True):

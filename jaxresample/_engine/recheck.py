@@ -19,6 +19,7 @@ from jaxresample._graphs.fingerprint import Fingerprint
 
 _NUMBERS_AT_ONCE = 2**16
 _VALUES_AT_ONCE = 2**22
+_FEW = 16  # So few are not worth a compilation.
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,10 @@ class Rechecked:
     """Builds the slower job; given replicate numbers, its own are positions among them."""
     watched: Array
 
-    def run(
-        self,
-        numbers: range,
-        snug: bool = False,
-        most: int = 0,
-        meanwhile: Callable[[], object] | None = None,
-    ) -> Array:
+    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Array:
         if self.fast.program.placement.traced:
             return self._as_one_program().run(numbers, snug)
-        values = self.fast.run(numbers, snug, most, meanwhile)
+        values = self.fast.run(numbers, snug, most)
         if not np.isnan(values.min()):
             return values
         return self.mended(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))
@@ -49,8 +44,9 @@ class Rechecked:
         doubted = np.flatnonzero(unsure)
         for start in range(0, len(doubted), _NUMBERS_AT_ONCE):
             rows = doubted[start : start + _NUMBERS_AT_ONCE]
+            few = len(rows) <= _FEW
             wanted = np.resize(numbers.start + rows, _NUMBERS_AT_ONCE).astype(np.int32)
-            values[rows] = self.careful(wanted).run(range(len(rows)))
+            values[rows] = self.careful(wanted).run(range(len(rows)), few, few * _FEW)
         return values
 
     def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:

@@ -16,6 +16,7 @@ from jaxresample._arrays import (
     as_table,
     float_type,
     is_traced,
+    namespace,
     row_count,
     take,
 )
@@ -49,6 +50,9 @@ class Data:
     @functools.cached_property
     def dtype(self) -> Any:
         return float_type(self.arguments)
+
+    def is_finite(self) -> bool:
+        return all(namespace(x).isfinite(x).all() for x in jax.tree.leaves(self.arguments))
 
     def in_float64(self) -> "Data":
         """Widen concrete data; a tracer's precision is the caller's choice."""

@@ -1,6 +1,5 @@
 """The bootstrap, under any scheme."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, overload
@@ -156,15 +155,10 @@ def _bootstrap(
     run = _Run(problem, schemes, traits, job, keep)
     why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
     preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
-
-    @functools.cache
-    def for_bca() -> tuple[Array, str | None]:
-        return (
-            _acceleration_or_why_not(problem, traits) if preferred == "bca" else (None, why_no_bca)
-        )
-
-    replicates, moments, products = run.replicate(range(count), meanwhile=for_bca)
-    accelerated, why_not = for_bca()
+    replicates, moments, products = run.replicate(range(count))
+    accelerated = None
+    if preferred == "bca":
+        accelerated, why_no_bca = _acceleration_or_why_not(problem, traits)
     run = replace(run, doubts=doubts_so_far())
     examine(problem, replicates, moments, count, whole=traits[0].scale == 1)
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
@@ -176,7 +170,7 @@ def _bootstrap(
         _moments=moments,
         _products=products,
         _acceleration=accelerated,
-        _why_no_bca=why_not,
+        _why_no_bca=why_no_bca,
         _preferred_method=preferred,
         _epsilon=problem.epsilon,
         _scale=traits[0].scale,
@@ -198,11 +192,9 @@ class _Run:
     doubts: tuple[str, ...] = ()
     """Those that more replicates would not change."""
 
-    def replicate(
-        self, numbers: range, meanwhile: Callable[[], object] | None = None
-    ) -> tuple[Array, Moments, Products | None]:
+    def replicate(self, numbers: range) -> tuple[Array, Moments, Products | None]:
         if self.keep:
-            replicates, products = self.job.run(numbers, meanwhile=meanwhile), None
+            replicates, products = self.job.run(numbers), None
             moments = Moments.around(replicates, self.problem.estimate)
         else:
             small = self.problem.layout.size <= _LARGEST_COVARIANCE

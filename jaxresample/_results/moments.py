@@ -6,6 +6,7 @@ Replicates lie along the second axis from the end, and components along the last
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxresample._arrays import Array, divide, matmul, namespace, root
@@ -56,6 +57,14 @@ class Moments(Stored):
             return cls._of_finite(block) if np.isfinite(block).all() else cls.of(block)
 
         return functools.reduce(cls.merge, map_blocks(of_block, *replicates.shape[-2:]))
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of_each(cls, runs: np.ndarray, estimates: np.ndarray) -> list["Moments | None"]:
+        """`around` for each of a stack of runs, or None for one that is not all finite."""
+        stacked = cls._of_finite(np.subtract(runs.mT, estimates[..., None], order="C").mT)
+        each = (cls(*fields) for fields in zip(*jax.tree.leaves(stacked), strict=True))
+        return [x if np.isfinite(x.mean).all() else None for x in each]
 
     @classmethod
     def of(cls, values: Array, included: Array = None) -> "Moments":
