@@ -74,14 +74,14 @@ def rivals(numpy_statistic, jax_statistic, name, **options):
     }
 
 
-def mean_of(n, count):
+def mean_of(n, count, method="percentile"):
     x = RNG.normal(size=n)
     batches = sorted({max(1, min(elements // n, count)) for elements in (3 * 10**4, 10**5, 10**6)})
     both = {
-        "SciPy": peers.scipy_bootstrap((x,), np.mean, batches=batches),
-        "foostrap": peers.foostrap(x, "mean"),
+        "SciPy": peers.scipy_bootstrap((x,), np.mean, method, batches=batches),
+        "foostrap": peers.foostrap(x, "mean", method),
     }
-    return Case(interval(stats.mean, x), both, count=count)
+    return Case(interval(stats.mean, x, method=method.lower()), both, count=count)
 
 
 def upper_decile(x, axis=None):
@@ -166,6 +166,7 @@ CASES = {
     "jackknife, plain `v.var()`": Case(
         jackknife(lambda v: v.var(), X), {"resample": peers.resample_jackknife(X, np.var)}, count=1
     ),
+    "`stats.mean`, n = 15, B = 9,999, default BCa": mean_of(15, 9999, "BCa"),
     **{
         f"`stats.mean`, n = {n:,}, B = {count:,}": mean_of(n, count)
         for n, count in [(15, 9999), (100, 9999), (10_000, 9999), (100_000, 999), (10**6, 199)]

@@ -1,6 +1,7 @@
 """Padding changes no replicate, and a new size needs no new program."""
 
 import functools
+from collections import OrderedDict
 from unittest import mock
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax.scipy.stats import rankdata
 import jaxresample as jrs
 from jaxresample import schemes, stats
 from jaxresample._analysis import padding
+from jaxresample._engine import cache
+from jaxresample._inputs.group_names import label_hash
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxresample.ResampleWarning")
 
@@ -136,3 +139,41 @@ def test_a_new_number_of_resamples_compiles_nothing(compiles):
         found = bootstrap(np.std, x, n_resamples=count).replicates
         np.testing.assert_array_equal(found, longest.replicates[:count])
     assert not compiles
+
+
+def test_a_first_call_compiles_once(compiles):
+    bootstrap(lambda v: (v**3).mean() / v.std(), sample(71)[0]).ci()
+    assert len(compiles) == 1
+
+
+def test_the_caches_are_bounded(monkeypatch):
+    stores = cache.cached, cache.noted
+    for store in stores:
+        monkeypatch.setattr(store, "entries", OrderedDict())
+        monkeypatch.setattr(store, "capacity", 24)
+    for rows in range(30, 60):
+        x = sample(rows)[0]
+        found = jrs.jackknife(lambda v, shift=rows: v.mean() + shift, x)
+        np.testing.assert_allclose(found.se, x.std(ddof=1) / np.sqrt(rows))
+    assert [len(store.entries) for store in stores] == [24, 24]
+
+
+@pytest.mark.parametrize("statistic", [np.mean, t_ratio, gini])
+def test_groups_of_many_sizes_share_a_program_and_equal_their_single_calls(statistic, compiles):
+    sizes = range(33, 64)
+    x, by = sample(sum(sizes))[0], np.repeat(sizes, sizes)
+    grouped = bootstrap(statistic, x, by=by)
+    assert len(compiles) <= 2
+    for rows in (33, 63):
+        found, single = grouped[rows], bootstrap(statistic, x[by == rows], key=3 ^ label_hash(rows))
+        assert_same(found, single)
+        assert_same(found.extend(9), single.extend(9))
+        fewer = bootstrap(statistic, x[by % 3 == 0], by=by[by % 3 == 0])
+        np.testing.assert_array_equal(fewer[rows].replicates, found.replicates)
+
+
+def test_groups_of_two_samples_equal_their_single_calls():
+    (x, y), by = sample(60), np.arange(60) % 3
+    difference = stats.difference(np.mean)
+    found = bootstrap(difference, x, y[9:], by=(by, by[9:]))[1]
+    assert_same(found, bootstrap(difference, x[1::3], y[10::3], key=3 ^ label_hash(1)))

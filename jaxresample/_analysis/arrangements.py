@@ -82,7 +82,9 @@ class Independent(Arrangements):
         room = problem.padding and len(sizes) * problem.padding.capacity <= LARGEST_CAPACITY
         if not room or len(sizes) > _MOST_GROUPS_TO_DEAL:
             return None
-        deal = PaddedDeal(np.int32(sizes), np.int32(multinomial(sizes) if exact else 1), exact)
+        deal = PaddedDeal(
+            np.array(sizes, np.int32), np.int32(multinomial(sizes) if exact else 1), exact
+        )
         return problem.padded(deal, sizes, pooled=True)
 
     def _parts(self, problem: Problem, exact: bool, **token: Any) -> list[Part]:

@@ -109,5 +109,5 @@ def _numbers(body: Body) -> np.ndarray:
             for inner in step.bodies:
                 yield from each_one(inner)
 
-    largest = np.finfo(np.float32).max
+    largest = float(np.finfo(np.float32).max)
     return np.nan_to_num(np.array(list(each_one(body)), float), nan=largest / 2, posinf=largest)

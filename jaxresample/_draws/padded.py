@@ -13,6 +13,7 @@ from jaxresample._draws.indices import indices_of_word, indices_per_word
 from jaxresample._draws.tally import counted_in_bytes
 
 _ROWS_PER_STEP = 8
+_SHORT_RESAMPLE = 2**8  # Half the step is nearly as fast here, and compiles in 0.1 s less.
 # A long resample is summed in several lanes, since rounding error grows with a sum's length.
 _LONG_RESAMPLE = 2**12
 _LANES_IF_LONG = 16
@@ -25,7 +26,7 @@ def sum_drawn_rows(key: Array, table: Array, rows: Array) -> Array:
     state, per_word = bits.state_of(key), indices_per_word(len(table))
     lanes = _LANES_IF_LONG if len(table) > _LONG_RESAMPLE else 1
     lane = lax.iota(np.int32, lanes) if lanes > 1 else np.int32(0)
-    per_step = lanes * _ROWS_PER_STEP
+    per_step = lanes * _ROWS_PER_STEP if len(table) > _SHORT_RESAMPLE else per_word
 
     def add_rows(step: Array, total: Array) -> Array:
         for offset in range(0, per_step // per_word, lanes):

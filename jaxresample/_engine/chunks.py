@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -96,19 +97,26 @@ def in_slices(batched: Callable[[Array], Tree], items: Array, most: int, wanted:
         return batched(items)
     slices = -(-len(items) // most)
     size = -(-len(items) // slices)
-    padded, traced_once = jnp.resize(items, (slices, size)), jax.jit(batched)
+    padded = items if slices * size == len(items) else jnp.resize(items, slices * size)
+    padded, traced_once = lax.reshape(padded, (slices, size)), jax.jit(batched)
+    # Each check of an index would be one more kernel to compile.
+    unchecked: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
 
     def fill(at: Array, wholes: Tree) -> Tree:
-        pieces = traced_once(lax.dynamic_index_in_dim(padded, at, keepdims=False))
+        pieces = traced_once(lax.dynamic_index_in_dim(padded, at, keepdims=False, **unchecked))
         return jax.tree.map(
-            lambda whole, piece: lax.dynamic_update_index_in_dim(whole, piece, at, 0),
+            lambda whole, piece: lax.dynamic_update_index_in_dim(whole, piece, at, **unchecked),
             wholes,
             pieces,
         )
 
-    shapes = traced_once.eval_shape(padded[0])
-    empty = jax.tree.map(lambda each: jnp.zeros((slices, *each.shape), each.dtype), shapes)
-    filled = lax.fori_loop(0, (wanted + size - 1) // size, fill, empty)
+    shapes = traced_once.eval_shape(jax.ShapeDtypeStruct((size,), items.dtype))
+    empty = jax.tree.map(lambda each: lax.full((slices, *each.shape), 0, each.dtype), shapes)
+    _, filled = lax.while_loop(
+        lambda state: state[0] * size < wanted,
+        lambda state: (state[0] + 1, fill(*state)),
+        (np.int32(0), empty),
+    )
     return jax.tree.map(lambda whole: lax.collapse(whole, 0, 2)[: len(items)], filled)
 
 

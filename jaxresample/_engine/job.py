@@ -87,6 +87,21 @@ class Job:
         self._sweep(numbers, size, None, store)
         return stacked[None]
 
+    def start(self, numbers: range) -> Callable[[], Tree]:
+        """`run` in two halves. One brief chunk is computed while the caller does other work."""
+        placement, size = self.program.placement, self._chunk_size(len(numbers), snug=False)
+        cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
+        alone = self.finish or self.progress or self.program.calls_python or baton.get()
+        brief = is_brief(cost, count) and threads_worth_starting(cost, count) == 1
+        if alone or placement.traced or placement.sharded or len(numbers) > size or not brief:
+            values = self.run(numbers)
+            return lambda: values
+        with jax.enable_x64(True), jax.disable_jit(False):
+            constants = placement.broadcast(self.constants)
+            cursor = np.array([numbers.start, numbers.stop], np.int32)
+            chunk = self._compiled(size, None, constants)(constants, cursor)[1]
+        return lambda: jax.tree.map(lambda x: np.asarray(x)[: len(numbers)].astype(float), chunk)
+
     def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
         """Summarise each chunk where it was computed, and keep only the merged summary.
 

@@ -12,7 +12,6 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
-from tqdm import tqdm
 
 from jaxresample._engine.settings import own_settings
 
@@ -126,7 +125,9 @@ def _helpers() -> Iterator[Callable[[Callable[[], Any]], Future]]:
         pool.shutdown(wait=not wait(started, _SECONDS_TO_STOP).not_done)
 
 
-def progress_bar(total: int, progress: bool | None) -> tqdm:
+def progress_bar(total: int, progress: bool | None) -> Any:
+    from tqdm import tqdm  # Brief runs never get here, and are spared its import.
+
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,

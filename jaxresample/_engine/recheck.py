@@ -34,7 +34,15 @@ class Rechecked:
     def run(self, numbers: range, snug: bool = False, most: int = 0) -> Array:
         if self.fast.program.placement.traced:
             return self._as_one_program().run(numbers, snug)
-        values = self.fast.run(numbers, snug, most)
+        return self._checked(numbers, self.fast.run(numbers, snug, most))
+
+    def start(self, numbers: range) -> Callable[[], Array]:
+        if self.fast.program.placement.traced:
+            return self._as_one_program().start(numbers)
+        values = self.fast.start(numbers)
+        return lambda: self._checked(numbers, values())
+
+    def _checked(self, numbers: range, values: np.ndarray) -> np.ndarray:
         if not np.isnan(values.min()):
             return values
         return self.mended(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))

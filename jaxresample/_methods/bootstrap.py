@@ -143,8 +143,9 @@ def _bootstrap(
         design if all(design) else None,
         centred=not keep,
         hint=RARE_CLASS,
-        view=problem.padding
-        and problem.padded_for([x.plan(*y) for x, y in _paired_up(schemes, checked)]),
+        view=problem.padded_for([x.plan(*y) for x, y in _paired_up(schemes, checked)])
+        if problem.padding
+        else None,
     )
     for at, each in enumerate(traits):
         if each.moves_rows and not problem.statistic.has_weights:
@@ -155,10 +156,11 @@ def _bootstrap(
     run = _Run(problem, schemes, traits, job, keep)
     why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
     preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
-    replicates, moments, products = run.replicate(range(count))
+    started = job.start(range(count)) if keep else None
     accelerated = None
     if preferred == "bca":
         accelerated, why_no_bca = _acceleration_or_why_not(problem, traits)
+    replicates, moments, products = run.replicate(range(count), started)
     run = replace(run, doubts=doubts_so_far())
     examine(problem, replicates, moments, count, whole=traits[0].scale == 1)
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
@@ -192,9 +194,11 @@ class _Run:
     doubts: tuple[str, ...] = ()
     """Those that more replicates would not change."""
 
-    def replicate(self, numbers: range) -> tuple[Array, Moments, Products | None]:
+    def replicate(
+        self, numbers: range, started: Callable[[], Array] | None = None
+    ) -> tuple[Array, Moments, Products | None]:
         if self.keep:
-            replicates, products = self.job.run(numbers), None
+            replicates, products = started() if started else self.job.run(numbers), None
             moments = Moments.around(replicates, self.problem.estimate)
         else:
             small = self.problem.layout.size <= _LARGEST_COVARIANCE
