@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 from jaxresample._engine.settings import own_settings
 from jaxresample._errors import collected_doubts
 from jaxresample._results.base import Result
+from jaxresample._results.frames import library_of
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -19,6 +20,8 @@ def entry_point(method: Callable[_P, _R]) -> Callable[_P, _R]:
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         with own_settings(), collected_doubts() as doubts:
             result = method(*args, **kwargs)
-        return result._doubting(doubts) if isinstance(result, Result) else result
+        if not isinstance(result, Result):
+            return result
+        return result._doubting(doubts)._answering_in(library_of(*args, *kwargs.values()))
 
     return call

@@ -47,6 +47,8 @@ class Doubts(tuple[str, ...]):
 class Result(Stored):
     _doubts: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=STATIC)
     """The warnings of the call that made it."""
+    _library: str = dataclasses.field(default="pandas", kw_only=True, metadata=STATIC)
+    """Whose data frames it gives."""
 
     _reported: ClassVar[tuple[str, ...]]
     """The attributes that `to_dict` gives."""
@@ -80,6 +82,9 @@ class Result(Stored):
 
     def _doubting(self, doubts: Sequence[str]) -> Self:
         return dataclasses.replace(self, _doubts=(*self._doubts, *doubts)) if doubts else self
+
+    def _answering_in(self, library: str) -> Self:
+        return self if library == self._library else dataclasses.replace(self, _library=library)
 
     def _captioned(self, panels: Any, *doubts: str) -> Any:
         plots.caption(panels, (*self._doubts, *doubts))
