@@ -110,7 +110,7 @@ def test_the_routes_for_a_gpu_draw_what_those_for_a_cpu_do(monkeypatch):
         return np.concatenate([*(CALLS[name](X, Y, 0) for name in names), *odd_sizes])
 
     on_cpu = results()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
     monkeypatch.setattr(Placement, "on_cpu", False)
     try:
         close(results(), on_cpu)

@@ -16,6 +16,7 @@ from jaxresample._inputs.arguments import flag, replicate_count, whole_number
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.grouping import Group
 from jaxresample._inputs.keys import seed_from
+from jaxresample._inputs.label_columns import names_in, names_of_groups, with_columns
 from jaxresample._inputs.labels import Labels
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.grouped import GroupedResult
@@ -38,6 +39,8 @@ def bootstrap_by(
     scheme: Any,
     keep_replicates: Any,
 ) -> GroupedResult:
+    call = replace(call, groups=names_of_groups(by, call.data))
+
     def prepare() -> Method:
         data, schemes = read(call, scheme)
         for each, kept in zip(schemes, data.kept, strict=False):
@@ -72,9 +75,11 @@ def jackknife_by(
     n_resamples: Any,
     key: Any,
 ) -> GroupedResult:
+    call = replace(call, groups=names_of_groups(by, call.data))
+
     def prepare() -> Method:
-        data = call.read(required=None if clusters is None else ("clusters=", True))
-        labels = None if clusters is None else Labels.read(clusters, "clusters")
+        data, named = read_with_clusters(call, clusters)
+        labels = None if named is None else Labels.read(named, "clusters")
         if labels is not None:
             labels.for_rows(data.kept[0])
         left_out, most = whole_number("d", d), replicate_count(n_resamples)
@@ -98,6 +103,11 @@ def jackknife_by(
         return Method(data, analyse, replicates, remedy, widens=True)
 
     return analyse_groups(call, by, prepare)
+
+
+def read_with_clusters(call: Call, clusters: Any) -> tuple[Data, Any]:
+    required = None if clusters is None else ("clusters=", True)
+    return call.read(required, labels=names_in(clusters)), with_columns(clusters, call.data)
 
 
 def _key_of(group: Group, seed: Array) -> Any:

@@ -4,10 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxresample._inputs.arguments import optional_flag
-from jaxresample._inputs.data import Data, read_data
+import jax
+import numpy as np
+
+from jaxresample._analysis.reception import receive, thinned
+from jaxresample._arrays import Sample, Tree, float_type
+from jaxresample._engine import Engine
+from jaxresample._inputs.arguments import engine_for, optional_flag
+from jaxresample._inputs.data import Data, names_of
+from jaxresample._inputs.label_columns import column_named
+from jaxresample._inputs.source import Source
+from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import Statistic
-from jaxresample._statistics.reading import as_statistic
+from jaxresample._statistics.reading import as_statistic, on_host
+
+_MOST_ROWS_OF_A_TRIAL = 2000
 
 
 @dataclass(frozen=True)
@@ -24,19 +35,52 @@ class Call:
     devices: Any
     traces: dict = field(default_factory=dict, kw_only=True)
     """Of a plain function, which cannot change while the call lasts."""
+    groups: tuple[str, ...] | None = field(default=None, kw_only=True)
+    """With ``by``, the columns that it names."""
 
     def read(
         self,
         required: tuple[str, bool] | None = None,
         usual: bool | None = None,
         least_rows: int = 2,
+        labels: tuple[str, ...] = (),
+        pools: bool = False,
+        alters: bool = False,
     ) -> Data:
-        """Check the data. ``required`` is a design's name and the pairing that it implies."""
+        """Check the data. ``required`` is a design's name and the pairing that it implies.
+
+        The other arguments are as for `Source`.
+        """
         statistic = self.read_statistic()
         if self.data:
             statistic.require_arity(len(self.data))
         paired = len(self.data) < 2 or self._pairing(statistic, required, usual)
-        return read_data(self.data, paired, self.nan_policy, least_rows=least_rows)
+        names, labels = names_of(self.data), (*labels, *(self.groups or ()))
+        for name in labels:
+            column_named(name, self.data)
+        source = Source(
+            self.data, names, paired, self.nan_policy, least_rows, labels, pools, alters
+        )
+        if not statistic.is_users:
+            return source.floats()
+
+        def traced(arguments: Sample) -> Tree:
+            args = traceable(self.args, engine_for(float_type(arguments)))
+            value = statistic.bind(args, paired).evaluate(arguments)
+            return Layout.of(value).flatten(value, float_type(arguments))
+
+        def hosted(arguments: Sample) -> Tree:
+            if self.groups is not None:
+                arguments = thinned(arguments, _MOST_ROWS_OF_A_TRIAL)
+            with engine_for(float_type(arguments)).precision():
+                value = on_host(statistic).bind(self.args, paired).evaluate(arguments)
+            return Layout.of(value).flatten(value, np.float64)
+
+        return receive(source, None if statistic.finish else traced, hosted)
+
+    def samples(self, data: Data) -> list[Sequence[Any]]:
+        """The data arguments as the user gave them, sample by sample."""
+        return [self.data] if data.paired else [[value] for value in self.data]
 
     def read_statistic(self) -> Statistic:
         if not isinstance(self.args, tuple):
@@ -61,3 +105,15 @@ class Call:
             f"There are {len(self.data)} data arguments, so say how they relate: paired=True if "
             "their rows belong together, or paired=False for independent samples."
         )
+
+
+def traceable(args: tuple[Any, ...], engine: Engine) -> tuple[Any, ...]:
+    """Floats and arrays become arguments of the compiled code; ints and the rest stay static."""
+
+    def put(leaf: Any) -> Any:
+        is_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
+        if is_array:
+            return engine.put(np.array(leaf, leaf.dtype.newbyteorder("=")))
+        return engine.put(leaf) if isinstance(leaf, float | np.floating) else leaf
+
+    return jax.tree.map(put, args)

@@ -22,6 +22,7 @@ def evaluate_anywhere(
     on_host: Callable[[], Tree],
     remedy: str,
     identity: Hashable = None,
+    untraceable: Exception | None = None,
 ) -> tuple[Tree, bool]:
     """Return the value, and whether it came from the host.
 
@@ -36,20 +37,21 @@ def evaluate_anywhere(
             )
         with engine.precision():
             return on_host(), True
-    try:
-        # As an argument the data are abstract. Captured, NumPy code could read them.
-        run = engine.stage(on_device, data, name=identity)
-    except Exception as error:
-        if engine.traced or is_of_the_machine(error):
-            raise
-        cause = error
-    else:
-        return engine.fetch(run()), False
+    if (cause := untraceable) is None:
+        try:
+            # As an argument the data are abstract. Captured, NumPy code could read them.
+            run = engine.stage(on_device, data, name=identity)
+        except Exception as error:
+            if engine.traced or is_of_the_machine(error):
+                raise
+            cause = error
+        else:
+            return engine.fetch(run()), False
     try:
         with engine.precision():
             value = on_host()
     except Exception:
-        if isinstance(cause, _TRACING_ERRORS):
+        if untraceable or isinstance(cause, _TRACING_ERRORS):
             raise
         raise cause from None
     reason = next(iter(str(cause).splitlines()), "")

@@ -17,6 +17,7 @@ from jaxresample._errors import advise, collected_doubts, warn, withheld_warning
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.grouping import Group, split
+from jaxresample._inputs.label_columns import column_named
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.digest import digest
 from jaxresample._results.frames import library_of
@@ -57,6 +58,9 @@ def analyse_groups(call: Call, by: Any, prepare: Callable[[], Method]) -> Groupe
     with withheld_warnings(), collected_doubts() as shared_doubts:
         method = prepare()
     engine = engine_for(method.data.dtype, call.batch_size, call.progress, call.devices)
+    if call.groups:
+        found = [{x: column_named(x, s) for x in call.groups} for s in call.samples(method.data)]
+        by = found[0] if len(found) == 1 else found
     names, groups = split(by, method.data)
     run = _Run(replace(call, progress=False), method, shared_doubts)
     run.failed = {group.label: why for group in groups if (why := group.shortage)}

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._analysis.call import Call
+from jaxresample._analysis.call import Call, traceable
 from jaxresample._analysis.fallback import evaluate_anywhere, is_about_types
 from jaxresample._analysis.padding import OnLeadingRows, Padding
 from jaxresample._arrays import Array, Sample, Tree, float_type, is_traced, namespace, take
@@ -97,12 +97,12 @@ class Problem:
     ) -> "Problem":
         engine = engine_for(data.dtype, call.batch_size, call.progress, call.devices)
         unbound = call.read_statistic()
-        statistic = unbound.bind(_traceable(call.args, engine), data.paired)
+        statistic = unbound.bind(traceable(call.args, engine), data.paired)
         if isinstance(statistic, Derived):
             statistic = replace(statistic, traced=engine.traced, traces=call.traces)
         statistic.check(data.arguments)
         padding, value, used_host = None, None, False
-        if not engine.traced:
+        if not (engine.traced or data.untraceable):
             with engine.precision():
                 engine = replace(engine, eager=not statistic.minds_rounding(data.arguments))
                 padding = (
@@ -127,6 +127,7 @@ class Problem:
                 lambda: hosted().evaluate(data.arguments),
                 ", or wrap it in jrs.on_host to accept this",
                 engine.precision()(statistic.identity_on)(on_device.arguments),
+                data.untraceable,
             )
         )
         layout = replace(
@@ -396,18 +397,6 @@ class Problem:
 
 def keys_for(seed: Array, sample: int) -> Callable[[Array], Array]:
     return lambda number: bits.replicate_key(seed, number, sample)
-
-
-def _traceable(args: tuple[Any, ...], engine: Engine) -> tuple[Any, ...]:
-    """Floats and arrays become arguments of the compiled code; ints and the rest stay static."""
-
-    def put(leaf: Any) -> Any:
-        is_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
-        if is_array:
-            return engine.put(np.array(leaf, leaf.dtype.newbyteorder("=")))
-        return engine.put(leaf) if isinstance(leaf, float | np.floating) else leaf
-
-    return jax.tree.map(put, args)
 
 
 def _title(name: str, columns: Sequence[tuple[str, ...]]) -> str:

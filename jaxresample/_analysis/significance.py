@@ -14,7 +14,9 @@ from jaxresample._arrays import Array, Sample, is_traced
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._errors import warn
 from jaxresample._inputs.data import Data
+from jaxresample._inputs.kinds import kinds_in
 from jaxresample._inputs.labels import Labels
+from jaxresample._inputs.named import without_kinds
 from jaxresample._plans.base import Part
 from jaxresample._results.significance import SignificanceResult
 
@@ -60,11 +62,16 @@ def run_test(
 
 def require_alike(data: Data, action: str) -> None:
     """Refuse arguments whose rows could not stand in for one another."""
-    shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], argument) for argument in data.arguments]
+    shapes = [jax.tree.map(lambda x: x.shape[1:], without_kinds(each)) for each in data.arguments]
     if any(shape != shapes[0] for shape in shapes):
         raise ValueError(
             f"To {action}, the data arguments need the same columns, but their rows have shapes "
             f"{shapes}. Pass the same variables for each."
+        )
+    if any(kinds_in(each) != kinds_in(data.arguments[0]) for each in data.arguments):
+        raise ValueError(
+            f"To {action}, the data arguments need columns of the same kinds: text beside text, "
+            "and numbers beside numbers. Pass the same variables for each."
         )
 
 

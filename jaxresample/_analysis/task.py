@@ -2,25 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxresample._analysis.examples import Examples
 from jaxresample._analysis.fallback import evaluate_anywhere
-from jaxresample._arrays import Array, Tree, namespace
+from jaxresample._arrays import Array, Tree
 from jaxresample._engine import Engine, Job
-from jaxresample._inputs.data import Data, read_data
 from jaxresample._learning.doubts import warn_if_scores_are_not_labels
 from jaxresample._learning.losses import Loss, Scoring
-from jaxresample._learning.model import Model
-
-
-def read_examples(x: Any, y: Any, nan_policy: str) -> Data:
-    data = read_data((x, y), True, nan_policy, names=("x", "y"))
-    if isinstance(data.arguments[1], dict):
-        raise TypeError("y must be one array. Stack several responses as its columns.")
-    return data
+from jaxresample._learning.model import Model, predict
 
 
 @dataclass(frozen=True)
@@ -39,7 +31,8 @@ class Task:
     apparent_error: Array
 
     @classmethod
-    def create(cls, model: Model, data: Data, scoring: Scoring, engine: Engine) -> "Task":
+    def create(cls, examples: Examples, engine: Engine) -> "Task":
+        model, scoring, data = examples.model, examples.scoring, examples.data
         model._check(*data.arguments)
         responses = data.arguments[1]
         if scoring.of_chances:
@@ -57,6 +50,7 @@ class Task:
             on_device,
             lambda: fit_all(*jax.tree.map(np.array, data.arguments)),
             "",
+            untraceable=data.untraceable,
         )
         scoring.check(responses, fitted)
         warn_if_scores_are_not_labels(model, scoring, responses, fitted)
@@ -76,14 +70,3 @@ class Task:
             return lambda number: work(loss, draw(number))
 
         return self.engine.prepare(build)
-
-
-def predict(model: Model, params: Tree, x: Tree, y: Array) -> Array:
-    """Predictions for the rows of ``x``, as the same kind of array as ``y``."""
-    prediction = namespace(y).asarray(model.predict(params, x))
-    if prediction.shape[:1] != y.shape[:1]:
-        raise ValueError(
-            f"predict returned shape {prediction.shape} for y of shape {y.shape}. Return one "
-            "prediction a row, as with jnp.full(len(x), value)."
-        )
-    return prediction.astype(y.dtype)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, is_traced
+from jaxresample._inputs.frames import frame_of, narwhals, series_of, title_of
+from jaxresample._inputs.named import Columns
 
 
 def is_missing(value: Any) -> bool:
@@ -25,36 +27,32 @@ def read_array(value: Any, name: str) -> tuple[Array, tuple[str, ...]]:
             array = jax.sharding.reshard(array, jax.P())
         _refuse_unless_real(array.dtype, name)
         return array if array.dtype in (np.float32, np.float64) else array.astype(float), ()
-    # Frames are recognised by what they can do, so that pandas and polars stay optional.
-    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
-        return _read_frame(value, name)
-    if hasattr(value, "to_numpy"):
-        label = getattr(value, "name", None)
-        if label in (None, ""):
-            return _read_series(value, name), ()
-        return _read_series(value, f"{name} (column {label!r})"), (str(label),)
-    return _floats(value, name), ()
+    if isinstance(value, Columns):
+        return read_array(value.to_numpy(), name)[0], tuple(value.columns)
+    if (frame := frame_of(value)) is not None:
+        return _read_frame(frame, name)
+    if (series := series_of(value)) is None:
+        return _floats(value, name), ()
+    if title := title_of(series):
+        return _read_series(series, f"{name} (column {title!r})"), (title,)
+    return _read_series(series, name), ()
 
 
 def _read_frame(frame: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     labels = tuple(map(str, frame.columns))
     if not labels:
         raise ValueError(f"{name} has no columns. Pass a frame with at least one.")
-    columns = (
-        frame.get_columns() if hasattr(frame, "get_columns") else (c for _, c in frame.items())
-    )
     arrays = [
         _read_series(column, f"{name} (column {label!r})")
-        for label, column in zip(labels, columns, strict=True)
+        for label, column in zip(labels, frame.iter_columns(), strict=True)
     ]
     return np.stack(arrays, axis=1), labels
 
 
 def _read_series(series: Any, name: str) -> np.ndarray:
-    array = _floats(series.to_numpy(), name)
     # polars hands over small integers with nulls as float32; the declared type is what counts.
-    single = str(getattr(series, "dtype", "")).lower() == "float32"
-    return array.astype(np.float32 if single else np.float64, copy=False)
+    dtype = np.float32 if series.dtype == narwhals().Float32 else np.float64
+    return _floats(series.to_numpy(), name).astype(dtype, copy=False)
 
 
 def _floats(value: Any, name: str) -> np.ndarray:
@@ -96,6 +94,6 @@ def _refuse_unless_real(dtype: Any, name: str) -> None:
 
 def _not_numbers(name: str, found: str) -> TypeError:
     return TypeError(
-        f"{name} holds {found}, but data must be real numbers. Convert it to numbers or leave it "
-        "out; group labels belong in a scheme, such as jrs.schemes.Stratified(labels)."
+        f"{name} holds {found}, but this needs real numbers. Convert it to numbers or leave it "
+        "out; group labels belong in by= or a scheme, such as jrs.schemes.Stratified(labels)."
     )

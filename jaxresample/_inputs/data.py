@@ -25,6 +25,7 @@ from jaxresample._errors import warn
 from jaxresample._inputs.arguments import one_of
 from jaxresample._inputs.columns import read_array
 from jaxresample._inputs.digits import warn_if_digits_are_lost
+from jaxresample._inputs.kinds import Kinded, Whole, is_kinded
 from jaxresample._inputs.order import in_one_order, keeping_order
 
 
@@ -38,6 +39,8 @@ class Data:
     """For each argument, the names of its columns, or none."""
     kept: tuple[np.ndarray, ...]
     """For each sample, which of the caller's rows are still here."""
+    untraceable: Exception | None = None
+    """Why the user's code cannot be traced, if these data were read for the host alone."""
 
     @property
     def samples(self) -> tuple[Sample, ...]:
@@ -75,12 +78,28 @@ def read_data(
     names: Sequence[str] | None = None,
     least_rows: int = 2,
 ) -> Data:
-    nan_policy = one_of("nan_policy", nan_policy, ("raise", "omit", "propagate"))
+    """As float arrays, with a frame as one 2-D array."""
+    names = names or names_of(values)
+    named = [read_argument(value, name) for value, name in zip(values, names, strict=True)]
+    warn_if_digits_are_lost(values, names)
+    return checked_data(named, paired, nan_policy, names, least_rows)
+
+
+def names_of(values: Sequence[Any]) -> list[str]:
     if not values:
         raise TypeError("There is no data. Pass it after the statistic: f(statistic, x).")
-    if names is None:
-        names = [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
-    named = [_read_argument(value, name) for value, name in zip(values, names, strict=True)]
+    return [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
+
+
+def checked_data(
+    named: Sequence[tuple[Tree, tuple[str, ...]]],
+    paired: bool,
+    nan_policy: str,
+    names: Sequence[str],
+    least_rows: int,
+) -> Data:
+    """``named`` has each argument with the names of its columns."""
+    nan_policy = one_of("nan_policy", nan_policy, ("raise", "omit", "propagate"))
     if is_tracing() and not jax.config.read("jax_enable_x64"):
         for name, (argument, _) in zip(names, named, strict=True):
             if _blurs_in_float32(argument):
@@ -88,33 +107,44 @@ def read_data(
                     f"Under jit, grad or vmap, JAX rounds {name} to float32, which blurs its "
                     "values. Subtract a typical value from it, or turn on jax_enable_x64."
                 )
-    warn_if_digits_are_lost(values, names)
     arguments = in_one_order(_one_float_type(tuple(argument for argument, _ in named)))
-    _warn_if_reordered([columns for array, columns in named if not isinstance(array, dict)])
-    groups = [slice(None)] if paired else [slice(at, at + 1) for at in range(len(values))]
+    columns = tuple(columns for _, columns in named)
+    _warn_if_reordered([each for array, each in named if not isinstance(array, dict | Kinded)])
+    groups = [slice(None)] if paired else [slice(at, at + 1) for at in range(len(named))]
     cleaned = [
-        _clean_sample(arguments[group], names[group], nan_policy, least_rows) for group in groups
+        _clean_sample(arguments[group], names[group], columns[group], nan_policy, least_rows)
+        for group in groups
     ]
     return Data(
         arguments=tuple(argument for sample, _ in cleaned for argument in sample),
         paired=len(groups) == 1,
-        columns=tuple(columns for _, columns in named),
+        columns=columns,
         kept=tuple(kept for _, kept in cleaned),
     )
 
 
-def _read_argument(value: Any, name: str) -> tuple[Tree, tuple[str, ...]]:
+def read_argument(value: Any, name: str) -> tuple[Tree, tuple[str, ...]]:
     if isinstance(value, Mapping):
         if not value:
             raise ValueError(f"{name} is an empty dict. Give it at least one column.")
-        fields = {key: _read_argument(item, f"{name}[{key!r}]")[0] for key, item in value.items()}
+        fields = {key: read_argument(item, f"{name}[{key!r}]")[0] for key, item in value.items()}
         return keeping_order(fields), tuple(map(str, value))
+    _refuse_a_tuple_of_arrays(value, name)
+    array, columns = read_array(value, name)
+    require_rows(value, array, name)
+    return array, columns
+
+
+def _refuse_a_tuple_of_arrays(value: Any, name: str) -> None:
     if isinstance(value, tuple) and value and all(getattr(v, "shape", ()) for v in value):
         raise TypeError(
             f"{name} is a tuple of arrays. Pass samples as separate arguments, f(statistic, x, y), "
             "or stack them with np.stack if they are rows."
         )
-    array, columns = read_array(value, name)
+
+
+def require_rows(value: Any, array: Array, name: str) -> None:
+    _refuse_a_tuple_of_arrays(value, name)
     if array.ndim == 0:
         raise TypeError(
             f"{name} is a single number, but data needs one row for each observation. Options go "
@@ -122,7 +152,6 @@ def _read_argument(value: Any, name: str) -> tuple[Tree, tuple[str, ...]]:
         )
     if 0 in array.shape[1:]:
         raise ValueError(f"{name} has no columns: its shape is {array.shape}. Pass at least one.")
-    return array, columns
 
 
 def _warn_if_reordered(columns: Sequence[tuple[str, ...]]) -> None:
@@ -140,7 +169,14 @@ def _blurs_in_float32(tree: Tree) -> bool:
         error, spread = np.abs(leaf.astype(np.float32) - leaf).max(axis=0), np.ptp(leaf, axis=0)
         return bool(np.any((spread > 0) & (error > spread / 100)))
 
-    return any(blurs(leaf) for leaf in jax.tree.leaves(tree) if not is_traced(leaf) and len(leaf))
+    def in_node(node: Tree) -> bool:
+        if not is_kinded(node):
+            return not is_traced(node) and len(node) > 0 and blurs(node)
+        if isinstance(node.kind, Whole) and not is_traced(node):
+            return bool((np.abs(node.values.astype(np.float32) - node.values) > 0).any())
+        return _blurs_in_float32(node.values)
+
+    return any(map(in_node, jax.tree.leaves(tree, is_leaf=is_kinded)))
 
 
 def _one_float_type(arguments: Sample) -> Sample:
@@ -153,7 +189,11 @@ def _one_float_type(arguments: Sample) -> Sample:
 
 
 def _clean_sample(
-    sample: Sample, names: Sequence[str], nan_policy: str, least_rows: int
+    sample: Sample,
+    names: Sequence[str],
+    columns: Sequence[tuple[str, ...]],
+    nan_policy: str,
+    least_rows: int,
 ) -> tuple[Sample, np.ndarray]:
     leaves = {
         name + jax.tree_util.keystr(path): leaf
@@ -166,11 +206,11 @@ def _clean_sample(
             f"Paired data must have the same length, but {lengths} rows. Give each row all its "
             "values, or pass independent samples as separate arguments with paired=False."
         )
-    kept = np.ones(row_count(sample), bool)
+    kept, titles = np.ones(row_count(sample), bool), dict(zip(names, columns, strict=True))
     if nan_policy != "propagate" and len(kept):
         for name, leaf in leaves.items():
             if not is_traced(leaf):
-                kept &= _usable_rows(leaf, name, nan_policy)
+                kept &= _usable_rows(leaf, name, titles.get(name, ()), nan_policy)
     rows = int(kept.sum())
     if rows < least_rows:
         state = f"has {rows} row" if rows else "is empty"
@@ -181,19 +221,26 @@ def _clean_sample(
     return sample if kept.all() else take(sample, np.flatnonzero(kept)), kept
 
 
-def _usable_rows(leaf: Array, name: str, nan_policy: str) -> np.ndarray | bool:
+def _usable_rows(
+    leaf: Array, name: str, columns: tuple[str, ...], nan_policy: str
+) -> np.ndarray | bool:
     if np.isfinite(leaf).all():
         return True
-    infinite = np.isinf(as_table(leaf)).any(axis=1)
+
+    def first(flags: np.ndarray) -> str:
+        row, column = divmod(int(flags.argmax()), flags.shape[1])
+        named = len(columns) == flags.shape[1]
+        return f"first in row {row}" + (f" of column {columns[column]!r}" if named else "")
+
+    infinite, missing = np.isinf(as_table(leaf)), np.isnan(as_table(leaf))
     if infinite.any():
         raise ValueError(
-            f"{name} has an infinite value, first in row {infinite.argmax()}. Remove it, or pass "
+            f"{name} has an infinite value, {first(infinite)}. Remove it, or pass "
             "nan_policy='propagate' to give it to the statistic."
         )
-    missing = np.isnan(as_table(leaf)).any(axis=1)
     if nan_policy == "raise":
         raise ValueError(
-            f"{name} has a missing value (NaN), first in row {missing.argmax()}. Pass "
-            "nan_policy='omit' to drop such rows, or nan_policy='propagate' to keep them."
+            f"{name} has a missing value (NaN), {first(missing)}. Pass nan_policy='omit' to drop "
+            "such rows, or nan_policy='propagate' to keep them."
         )
-    return ~missing
+    return ~missing.any(axis=1)

@@ -2,14 +2,14 @@
 
 import itertools
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxresample._arrays import is_traced
 from jaxresample._errors import warn
+from jaxresample._inputs.frames import columns_of, series_of
 
 _LARGEST_EXACT = 2**53
 _MOST_COLUMNS_TO_COMPARE = 8
@@ -42,18 +42,16 @@ def _long_columns(value: Any) -> Iterator[np.ndarray]:
     """For each such column, a row of its Python ints and a row of what rounding takes off them."""
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         return
-    if isinstance(value, Mapping) or hasattr(value, "columns"):
-        parts = (
-            value.get_columns() if hasattr(value, "get_columns") else (v for _, v in value.items())
-        )
-        for part in parts:
-            yield from _long_columns(part)
+    if (columns := columns_of(value)) is not None:
+        for column in columns.values():
+            yield from _long_columns(column)
         return
-    is_float = str(getattr(value, "dtype", "")).lower().startswith("float")
-    if is_float or (isinstance(value, jax.Array | list | tuple) and is_traced(value)):
+    if (series := series_of(value)) is not None:
+        if series.dtype.is_float():
+            return
+        value = series.drop_nulls().to_numpy()  # A missing value would give floats.
+    elif is_traced(value):
         return
-    for dropper in ("dropna", "drop_nulls", "drop_null"):  # A missing value would give floats.
-        value = getattr(value, dropper)() if hasattr(value, dropper) else value
     table = np.asarray(value)
     if not table.size or table.dtype.kind not in "iuO":
         return

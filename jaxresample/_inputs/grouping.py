@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxresample._arrays import is_traced, take
 from jaxresample._inputs.data import Data
+from jaxresample._inputs.frames import columns_of, series_of, title_of
 from jaxresample._inputs.group_names import in_order, label_hash, plain_label
 from jaxresample._inputs.labels import Labels
 
@@ -109,45 +110,33 @@ def _read_piece(by: Any, name: str, rows: int) -> tuple[tuple[str, ...], list[An
 
 def _columns(by: Any, name: str, rows: int) -> list[tuple[Any, Any]]:
     """Each label column, with its title if it has one."""
-    if isinstance(by, list | tuple) and 0 < len(by) < rows and all(type(x) is str for x in by):
-        raise ValueError(
-            f"{name} has length {len(by)}, but the data has {rows} rows. Pass one label for each "
-            "row. For several columns pass the columns themselves, as in by=frame[['a', 'b']]."
-        )
-    if hasattr(by, "get_columns"):
-        return [(column.name, column) for column in by.get_columns()]
-    if isinstance(by, Mapping) or (hasattr(by, "columns") and hasattr(by, "items")):
-        return list(by.items())
+    if (columns := columns_of(by)) is not None:
+        return list(columns.items())
     if isinstance(by, np.ndarray | jax.Array) and by.ndim == 2 and not is_traced(by):
         return [(None, column) for column in np.asanyarray(by).T]
     if not _is_nested(by):
-        return [(getattr(by, "name", None), by)]
+        return [(title_of(by), by)]
     # As from zip(a, b): a tuple for each row.
     if len(by) == rows and (isinstance(by[0], tuple) or len(by[0]) != rows):
         if len(set(map(len, by))) > 1:
             raise ValueError(f"{name} has labels of unequal length. Give each row every part.")
         by = list(zip(*by, strict=True))
-    return [(getattr(column, "name", None), column) for column in by]
+    return [(title_of(column), column) for column in by]
 
 
 def _is_nested(by: Any) -> bool:
     def is_column(item: Any) -> bool:
-        return isinstance(item, list | tuple | range | Mapping) or bool(getattr(item, "shape", ()))
+        sized = isinstance(item, list | tuple | range | Mapping) or series_of(item) is not None
+        return sized or bool(getattr(item, "shape", ()))
 
     return isinstance(by, list | tuple) and len(by) > 0 and all(map(is_column, by))
 
 
 def _read_column(column: Any, name: str, rows: int) -> tuple[list[Any], Labels]:
-    if isinstance(column, str):
-        raise TypeError(
-            f"{name} is the string {column!r}, but it needs one label for each row. Pass the "
-            f"column itself, as in by=frame[{column!r}]."
-        )
-    if getattr(getattr(column, "dtype", None), "time_zone", None):
-        column = column.to_list()  # polars would hand NumPy the times without their zone.
-    if hasattr(column, "to_numpy"):
-        column = column.to_numpy()
-    elif isinstance(column, list | tuple):
+    if (series := series_of(column)) is not None:
+        # NumPy would get times without their zone.
+        column = series.to_list() if getattr(series.dtype, "time_zone", None) else series.to_numpy()
+    if isinstance(column, list | tuple):
         column = np.fromiter(column, object, len(column))
     labels = Labels.read(column, name).for_rows(np.ones(rows, bool))
     return list(map(plain_label, np.asarray(column)[labels.first_rows])), labels

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxresample._arrays import is_traced
 from jaxresample._inputs.columns import is_missing
+from jaxresample._inputs.frames import values_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,7 @@ class Labels:
                 f"{name} must be concrete, because group sizes fix the shapes that JAX compiles. "
                 "Capture them in the jitted function instead of passing them as an argument."
             )
-        if hasattr(values, "to_numpy"):
-            values = values.to_numpy()
+        values = values_of(values)
         # As objects, or NumPy would turn a NaN among strings into the label "nan".
         array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
         if array.ndim != 1:
@@ -82,6 +82,11 @@ class Labels:
                 "Pass one label for each row."
             )
         return self if kept.all() else self.take(kept)
+
+
+def labels_or_name(values: Any, name: str) -> Labels | str:
+    """A string names a column, which is looked up once there are data."""
+    return values if isinstance(values, str) else Labels.read(values, name)
 
 
 def labels_for(values: Any, name: str, kept: np.ndarray) -> Labels | None:

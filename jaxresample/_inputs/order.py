@@ -1,10 +1,11 @@
-"""Keeps the order in which a dict's columns were written, which JAX would sort."""
+"""Hands data to the user's code as it was written: JAX would sort a dict's columns."""
 
 from typing import Any
 
 import jax
 
 from jaxresample._arrays import Array, Sample, Tree, as_table
+from jaxresample._inputs.kinds import Kinded
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -38,7 +39,9 @@ def in_one_order(arguments: Sample) -> Sample:
 
 
 def as_given(tree: Tree) -> Tree:
-    """With ordinary dicts in the order written, for the user's code."""
+    """With each kind restored, and ordinary dicts in the order written."""
+    if type(tree) is Kinded:
+        return tree.kind.given(tree.values)
     if type(tree) in (tuple, list):
         return type(tree)(map(as_given, tree))
     if type(tree) in (dict, _Written):
@@ -47,6 +50,8 @@ def as_given(tree: Tree) -> Tree:
 
 
 def leaves_as_written(tree: Tree) -> list[Array]:
+    if isinstance(tree, Kinded):
+        return leaves_as_written(tree.kind.numbers(tree.values))
     if isinstance(tree, dict | tuple):
         branches = tree.values() if isinstance(tree, dict) else tree
         return [leaf for branch in branches for leaf in leaves_as_written(branch)]

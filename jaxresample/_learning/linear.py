@@ -13,6 +13,9 @@ from jax import lax
 from jaxresample._arrays import Array, Tree, along_rows, as_table, divide, is_traced, matmul, root
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._inputs.arguments import not_negative, whole_number
+from jaxresample._inputs.kinds import is_kinded
+from jaxresample._inputs.named import Columns
+from jaxresample._inputs.order import table_as_written
 from jaxresample._learning.curvature import Axes, Curvature, Penalty, decompose, differentiated_as
 from jaxresample._learning.model import Model
 
@@ -73,6 +76,8 @@ class LeastSquaresModel(Model):
 
 @with_own_settings
 def table_of(x: Tree) -> Array:
+    if is_kinded(x) or isinstance(x, Columns):
+        x = x.to_numpy() if isinstance(x, Columns) else table_as_written(x)
     table = as_table(jax.tree.map(jnp.asarray, x) if isinstance(x, dict) else jnp.asarray(x))
     return table if jnp.issubdtype(table.dtype, jnp.floating) else table.astype(float)
 

@@ -17,8 +17,15 @@ _RANGE_SLACK, _SUM_SLACK = 1e-6, 0.02
 
 class Scoring(NamedTuple):
     name: str | None
-    loss_for: Callable[[Array], Loss]
-    """Given every response in the sample, gives the loss."""
+    loss: Callable[..., Any]
+    """The user's own, or a function of every response in the sample that gives a named one."""
+    given: Callable[[Array, Array], tuple[Any, Any]] = lambda y, prediction: (y, prediction)
+    """What the user's own loss receives."""
+
+    def loss_for(self, responses: Array) -> Loss:
+        if self.name:
+            return self.loss(responses)
+        return _checked(lambda y, prediction: self.loss(*self.given(y, prediction)))
 
     @property
     def of_chances(self) -> bool:
@@ -51,7 +58,7 @@ class Scoring(NamedTuple):
 
 def read_loss(loss: Any) -> Scoring:
     if callable(loss):
-        return Scoring(None, lambda _: _checked(loss))
+        return Scoring(None, loss)
     known: dict[str, Callable[[Array], Loss]] = {
         "squared": lambda _: lambda y, guess: as_table(residuals(y, guess) ** 2).mean(axis=1),
         "absolute": lambda _: lambda y, guess: as_table(abs(residuals(y, guess))).mean(axis=1),

@@ -1,13 +1,14 @@
 """A model is a way to fit and a way to predict."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, is_traced, take
+from jaxresample._arrays import Array, Tree, is_traced, namespace, take
 from jaxresample._inputs.arguments import whole_number
+from jaxresample._inputs.kinds import is_kinded
 from jaxresample._inputs.order import as_given, table_as_written
 
 _Kind: TypeAlias = Literal["numbers", "chances", "labels"] | None
@@ -32,6 +33,8 @@ class Model:
     _takes_weights = False
     """Whether ``fit`` has a third argument, counts for the rows."""
     _on_host = False
+    _is_users = False
+    """Whether its code gets data as given, and so may take more than floats."""
     _predicts: ClassVar[_Kind] = None
     """What kind of prediction it gives, if that is known."""
 
@@ -58,13 +61,25 @@ class Model:
         """The model to use with a loss that scores probabilities."""
         return self
 
+    def _naming_classes(self, codes: Callable[[Any], Array]) -> "Model":
+        """For text responses, whose places among the labels ``codes`` gives."""
+        return self
+
+
+class _Users(Model):
+    _is_users = True
+
 
 @dataclass(frozen=True, eq=False)
 class _Estimator(Model):
     estimator: Any = None
+    codes: Callable[[Any], Array] = np.asarray
 
-    _on_host = True
+    _on_host = _is_users = True
     _predicts: ClassVar[_Kind] = "numbers"
+
+    def _naming_classes(self, codes: Callable[[Any], Array]) -> Model:
+        return replace(self, codes=codes)
 
     def _giving_chances(self, y: Array) -> Model:
         if not hasattr(self.estimator, "predict_proba"):
@@ -80,9 +95,9 @@ class _Estimator(Model):
             )
 
         def chances(fitted: Any, x: Tree) -> Array:
-            known = fitted.predict_proba(table_as_written(x))
+            known = fitted.predict_proba(_table(x))
             # A class that the fit never saw has no column of its own, and no chance.
-            table = known @ (np.asarray(fitted.classes_)[:, None] == labels)
+            table = known @ (self.codes(fitted.classes_)[:, None] == labels)
             return table[:, 1] if len(labels) == 2 else table
 
         # A traced y is refused when the model is first run.
@@ -94,9 +109,13 @@ class _Classifier(_Estimator):
     _predicts = "labels"
 
 
+def _table(x: Tree) -> Any:
+    return as_given(x) if is_kinded(x) else table_as_written(x)
+
+
 def as_model(model: Any, name: str = "model") -> Model:
     if type(model) is Model:
-        return Model(
+        return _Users(
             lambda x, y: model.fit(as_given(x), y),
             lambda params, x: model.predict(params, as_given(x)),
             model.n_parameters,
@@ -115,7 +134,18 @@ def as_model(model: Any, name: str = "model") -> Model:
     except AttributeError:  # It follows scikit-learn's interface without inheriting its tags.
         kind = _Classifier if hasattr(model, "predict_proba") else _Estimator
     return kind(
-        lambda x, y: clone(model).fit(table_as_written(x), y),
-        lambda fitted, x: fitted.predict(table_as_written(x)),
+        lambda x, y: clone(model).fit(_table(x), y),
+        lambda fitted, x: fitted.predict(_table(x)),
         estimator=model,
     )
+
+
+def predict(model: Model, params: Tree, x: Tree, y: Array) -> Array:
+    """Predictions for the rows of ``x``, as the same kind of array as ``y``."""
+    prediction = namespace(y).asarray(model.predict(params, x))
+    if prediction.shape[:1] != y.shape[:1]:
+        raise ValueError(
+            f"predict returned shape {prediction.shape} for y of shape {y.shape}. Return one "
+            "prediction a row, as with jnp.full(len(x), value)."
+        )
+    return prediction.astype(y.dtype)

@@ -22,8 +22,11 @@ from jaxresample._errors import collected_doubts, doubts_so_far
 from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
+from jaxresample._inputs.kinds import kinds_in
+from jaxresample._inputs.label_columns import names_in, with_columns
+from jaxresample._inputs.named import Names
 from jaxresample._inputs.order import as_given
-from jaxresample._plans.base import Part, Plan, Weights
+from jaxresample._plans.base import Part, Plan, Simulated, Weights
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.moments import Moments, Products
@@ -257,8 +260,10 @@ def _read_schemes(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
             f"scheme must be an instance from jrs.schemes, such as Normal(), not {scheme!r}."
         )
     spans = any(each._spans_samples for each in schemes)
+    alters = any(each._alters_values for each in schemes)
+    design: dict[str, Any] = {"labels": names_in(*schemes), "alters": alters}
     if several:
-        data = call.read(required=("one scheme for each sample", False))
+        data = call.read(("one scheme for each sample", False), **design)
         if len(schemes) != len(data.samples) or spans:
             raise ValueError(
                 f"Pass one scheme for each of the {len(data.samples)} samples, or one for all. "
@@ -267,9 +272,9 @@ def _read_schemes(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
     else:
         needs = schemes[0].paired
         required = None if needs is None else (type(scheme).__name__, needs)
-        data = call.read(required, usual=False if spans else None)
+        data = call.read(required, usual=False if spans else None, **design)
         schemes *= 1 if spans else len(data.samples)
-    return data, schemes
+    return data, list(map(with_columns, schemes, call.samples(data)))
 
 
 def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]]:
@@ -290,6 +295,11 @@ def _parts(problem: Problem, schemes: Sequence[Scheme]) -> list[Part]:
             raise TypeError(
                 f"{type(scheme).__name__}.plan must return Rows(draw), Weights(draw) or "
                 f"Simulated(draw) from jrs.schemes, not {type(plan).__name__}."
+            )
+        if own and isinstance(plan, Simulated) and {*map(type, kinds_in(sample))} - {Names}:
+            raise TypeError(
+                f"{type(scheme).__name__} makes new values, which must be floats. Pass float "
+                "arrays as data, and cast them in the statistic."
             )
         if own and isinstance(plan, Weights) and problem.statistic.takes_counts:
             plan = plan.in_counts()

@@ -9,14 +9,15 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.entry import entry_point
+from jaxresample._analysis.examples import read_examples
 from jaxresample._analysis.problem import keys_for
-from jaxresample._analysis.task import Task, predict, read_examples
+from jaxresample._analysis.task import Task
 from jaxresample._arrays import Array, as_table, divide, is_traced, namespace, take
 from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for, replicate_count
 from jaxresample._inputs.keys import seed_from
 from jaxresample._learning.losses import Loss, read_loss
-from jaxresample._learning.model import as_model
+from jaxresample._learning.model import as_model, predict
 from jaxresample._plans.independent import WithReplacement
 from jaxresample._results.moments import count_of
 from jaxresample._results.prediction import BootstrapErrorResult
@@ -54,11 +55,12 @@ def bootstrap_error(
 
     ``key`` is required. The other arguments are as for `cross_validate`.
     """
-    model, scoring, data = as_model(model), read_loss(loss), read_examples(x, y, nan_policy)
+    examples = read_examples(as_model(model), read_loss(loss), x, y, nan_policy)
+    data = examples.data
     keys = keys_for(seed_from(key, "The bootstrap draws at random"), 0)
     count, rows = replicate_count(n_resamples), data.sizes[0]
-    task = Task.create(model, data, scoring, engine_for(data.dtype, batch_size, progress, devices))
-    plan = WithReplacement(rows, rows)
+    task = Task.create(examples, engine_for(data.dtype, batch_size, progress, devices))
+    model, plan = task.model, WithReplacement(rows, rows)
 
     def draw(number: Array) -> tuple[Array, Array]:
         return plan.rows(keys(number)), plan.weights(rows, task.y.dtype, keys(number))

@@ -48,10 +48,10 @@ def bootstrap_test(
     alternative = one_of("alternative", alternative, ALTERNATIVES)
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     if callable(null):
-        checked, parts = call.read(), _simulated(null)
+        checked, parts = call.read(alters=True), _simulated(null)
     else:
         parts = _NULLS[one_of("null", null, _NULLS)]
-        checked = call.read(required=(f"null={null!r}", False))
+        checked = call.read((f"null={null!r}", False), pools=True, alters=null == "shift")
         if len(checked.samples) < 2:
             raise TypeError(
                 f"null={null!r} compares two or more groups. For one sample, simulate the null: "

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.entry import entry_point
-from jaxresample._analysis.task import Task, predict, read_examples
+from jaxresample._analysis.examples import read_examples, split_for
+from jaxresample._analysis.task import Task
 from jaxresample._arrays import (
     Array,
     along_rows,
@@ -24,7 +25,7 @@ from jaxresample._errors import warn
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._learning.doubts import classifies, warn_if_a_class_is_never_fitted
 from jaxresample._learning.losses import Loss, read_loss
-from jaxresample._learning.model import as_model
+from jaxresample._learning.model import as_model, predict
 from jaxresample._learning.splits import Folds, KFold, Split, folds_of
 from jaxresample._plans.deletion import LeaveWindowOut
 from jaxresample._results.prediction import CrossValidationResult
@@ -64,10 +65,10 @@ def cross_validate(
     nan_policy, batch_size, progress, devices
         As for `bootstrap`.
     """
-    model, scoring, data = as_model(model), read_loss(loss), read_examples(x, y, nan_policy)
-    folds = folds_of(split, "split", data.kept[0], key)
-    engine = engine_for(data.dtype, batch_size, progress, devices)
-    return validate(Task.create(model, data, scoring, engine), folds)
+    examples = read_examples(as_model(model), read_loss(loss), x, y, nan_policy, split)
+    folds = folds_of(split_for(split, x), "split", examples.data.kept[0], key)
+    engine = engine_for(examples.data.dtype, batch_size, progress, devices)
+    return validate(Task.create(examples, engine), folds)
 
 
 def validate(task: Task, folds: Folds) -> CrossValidationResult:

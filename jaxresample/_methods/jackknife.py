@@ -5,7 +5,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxresample._analysis.by import jackknife_by
+from jaxresample._analysis.by import jackknife_by, read_with_clusters
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_not_smooth, warn_if_rounding_dominates
 from jaxresample._analysis.entry import entry_point
@@ -91,7 +91,7 @@ def jackknife(
 
 
 def _jackknife(call: Call, d: int, clusters: Any, n_resamples: int, key: Any) -> JackknifeResult:
-    checked = call.read(required=None if clusters is None else ("clusters=", True))
+    checked, clusters = read_with_clusters(call, clusters)
     remedy = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
     labels = None if clusters is None else read_clusters(clusters, checked.kept[0], remedy)
     units = checked.sizes if labels is None else (labels.count,)

@@ -5,7 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from jaxresample._analysis.entry import entry_point
-from jaxresample._analysis.task import Task, read_examples
+from jaxresample._analysis.examples import read_examples, same_rows, split_for
+from jaxresample._analysis.task import Task
 from jaxresample._arrays import Array, namespace
 from jaxresample._inputs.arguments import engine_for, one_of
 from jaxresample._inputs.data import Data
@@ -39,19 +40,23 @@ def select_model(
     if not isinstance(candidates, Mapping) or not candidates:
         raise TypeError("candidates must be a dict of models, such as {1: jrs.models.linear()}.")
     models = {name: as_model(each, f"candidates[{name!r}]") for name, each in candidates.items()}
-    scoring, data = read_loss(loss), read_examples(x, y, nan_policy)
-    engine = engine_for(data.dtype, batch_size, progress, devices)
-    tasks = (Task.create(model, data, scoring, engine) for model in models.values())
+    scoring, split = read_loss(loss), None if isinstance(criterion, str) else criterion
+    examples = [read_examples(each, scoring, x, y, nan_policy, split) for each in models.values()]
+    kept, data = same_rows(examples), examples[0].data
+    tasks = (
+        Task.create(each, engine_for(each.data.dtype, batch_size, progress, devices))
+        for each in examples
+    )
 
     if isinstance(criterion, str):
         one_of("criterion", criterion, ("bic",))
         if loss != "squared":
             raise ValueError("BIC here is for squared error. For another loss, use a split.")
-        counts = _parameter_counts(models, data)
+        counts = _parameter_counts(models, [each.data for each in examples])
         errors = _bic([task.apparent_error for task in tasks], counts, data.arguments[1].size)
         return ModelSelectionResult(_stacked(errors), None, tuple(models), "BIC")
 
-    folds = folds_of(criterion, "criterion", data.kept[0], key)
+    folds = folds_of(split_for(criterion, x), "criterion", kept, key)
     results = [validate(task, folds) for task in tasks]
     warn_if_labels_meet_chances(
         models, scoring, data.arguments[1], [r.predictions for r in results]
@@ -60,9 +65,9 @@ def select_model(
     return ModelSelectionResult(errors, spreads, tuple(models), "cross-validation")
 
 
-def _parameter_counts(models: Mapping[Hashable, Model], data: Data) -> list[int]:
+def _parameter_counts(models: Mapping[Hashable, Model], read: list[Data]) -> list[int]:
     counts = []
-    for name, model in models.items():
+    for (name, model), data in zip(models.items(), read, strict=True):
         count = model._parameter_count(*data.arguments)
         if count is None:
             raise ValueError(

@@ -10,7 +10,9 @@ from jaxresample._analysis.significance import run_test
 from jaxresample._arrays import Tree
 from jaxresample._engine import MAX_REPLICATES
 from jaxresample._inputs.arguments import one_of, optional_flag, replicate_count
+from jaxresample._inputs.frames import values_of
 from jaxresample._inputs.keys import seed_from
+from jaxresample._inputs.label_columns import column_named, names_in
 from jaxresample._results.pvalues import ALTERNATIVES
 from jaxresample._results.significance import SignificanceResult
 
@@ -66,7 +68,16 @@ def permutation_test(
     exact, count = optional_flag("exact", exact), replicate_count(n_resamples)
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     design = KINDS[kind]
-    checked = call.read(required=(design.description, design.paired), least_rows=1)
+    checked = call.read(
+        (design.description, design.paired),
+        least_rows=1,
+        labels=names_in(strata),
+        pools=kind != "association",
+        alters=kind == "paired" and len(data) == 1,
+    )
+    if isinstance(strata, str):
+        found = [values_of(column_named(strata, each)) for each in call.samples(checked)]
+        strata = found[0] if len(found) == 1 else found
     arrangements = design(checked, strata)
 
     possible = arrangements.count()

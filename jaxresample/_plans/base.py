@@ -11,7 +11,7 @@ import numpy as np
 from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, float_type, row_count, take
 from jaxresample._draws import sums
 from jaxresample._engine import Placement
-from jaxresample._inputs.order import as_given
+from jaxresample._inputs.named import without_kinds
 
 Totals: TypeAlias = Callable[[Any], tuple[Array, Array]]
 """Maps a token to a table's weighted column sums, and the total weight."""
@@ -177,7 +177,8 @@ class Simulated(Plan):
     def resample(self, sample: Tree, token: Any) -> Tree:
         drawn = self.draw(token)
         drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
-        expected, found = (as_given(jax.tree.map(np.shape, tree)) for tree in (sample, drawn))
+        drawn = without_kinds(drawn)
+        expected, found = (jax.tree.map(np.shape, tree) for tree in (without_kinds(sample), drawn))
         if expected != found:
             raise ValueError(
                 f"The sampler must return data shaped like the original, {expected}, but it "

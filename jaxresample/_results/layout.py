@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, namespace, split_last_axis
+from jaxresample._inputs.kinds import Opaque
+from jaxresample._inputs.labelled import aligned, labelled
 from jaxresample._inputs.order import as_given
 from jaxresample._results.storage import Stored
 
@@ -19,10 +22,12 @@ class Layout(Stored):
     title: str = "statistic"
     names: tuple[str, ...] = ()
     grid: tuple[float, ...] | None = None
+    indexes: tuple[tuple[str, ...], ...] = ()
+    """For each leaf, the names that it had as a Series, if any leaf had them."""
 
     @classmethod
     def of(cls, value: Tree) -> "Layout":
-        leaves, structure = jax.tree.flatten(as_given(value))
+        leaves, structure = _leaves(value)
         for leaf in leaves:
             dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
             if dtype.kind not in "biuf" and not jax.dtypes.issubdtype(dtype, np.floating):
@@ -30,7 +35,8 @@ class Layout(Stored):
                     f"The statistic must return real numbers, not {type(leaf).__name__} "
                     f"({dtype}). Return an array, or a tuple or dict of arrays."
                 )
-        layout = cls(structure, tuple(map(np.shape, leaves)))
+        indexes = tuple(getattr(leaf, "labels", ()) for leaf in leaves)
+        layout = cls(structure, tuple(map(np.shape, leaves)), indexes=indexes * any(indexes))
         if layout.size == 0:
             raise TypeError("The statistic returned no numbers. Does it lack a return statement?")
         return layout
@@ -40,7 +46,9 @@ class Layout(Stored):
         return sum(map(math.prod, self.shapes))
 
     def flatten(self, value: Tree, dtype: Any) -> Array:
-        leaves, structure = jax.tree.flatten(as_given(value))
+        leaves, structure = _leaves(value)
+        if self.indexes and structure == self.structure:
+            leaves = list(map(aligned, leaves, self.indexes, self.shapes))
         shapes = tuple(map(np.shape, leaves))
         if (structure, shapes) != (self.structure, self.shapes):
             raise ValueError(
@@ -66,11 +74,14 @@ class Layout(Stored):
         if len(self.names) == self.size and jax.tree_util.treedef_is_leaf(self.structure):
             return list(self.names)
         paths = [path for path, _ in jax.tree.leaves_with_path(self._skeleton())]
-        return [
-            jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(at)) if at else "")
-            for path, shape in zip(paths, self.shapes, strict=True)
-            for at in np.ndindex(shape)
-        ]
+        labels = []
+        for path, shape, index in zip_longest(paths, self.shapes, self.indexes):
+            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+            if index:
+                labels += [f"{stem}.{name}" if stem else name for name in index]
+            else:
+                labels += [stem + (str(list(at)) if at else "") for at in np.ndindex(shape)]
+        return labels
 
     def _skeleton(self) -> Tree:
         return self.structure.unflatten([0] * len(self.shapes))
@@ -82,3 +93,11 @@ class Layout(Stored):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "Layout":
         return cls(**{**state, "structure": jax.tree.structure(state["structure"])})
+
+
+def _leaves(value: Tree) -> tuple[list[Any], Any]:
+    leaves, structure = jax.tree.flatten(as_given(value), lambda node: isinstance(node, Opaque))
+    for leaf in leaves:
+        if isinstance(leaf, Opaque):
+            leaf._refuse()
+    return list(map(labelled, leaves)), structure

@@ -53,6 +53,9 @@ class Scheme:
     _spans_samples: ClassVar[bool] = False
     """Whether one plan covers all independent samples."""
 
+    _alters_values: ClassVar[bool] = False
+    """Whether resamples hold values that the sample does not."""
+
     _identity: ClassVar[str | None] = None
     """A name, for a scheme whose plan depends on nothing but the data."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxresample._arrays import Sample
 from jaxresample._errors import warn
-from jaxresample._inputs.labels import Labels, labels_for
+from jaxresample._inputs.labels import Labels, labels_for, labels_or_name
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import Clustered
 from jaxresample._plans.independent import within_strata
@@ -26,7 +26,7 @@ class Stratified(Scheme):
     paired = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "labels", Labels.read(self.labels, "labels"))
+        object.__setattr__(self, "labels", labels_or_name(self.labels, "labels"))
 
     def plan(self, *data: Any) -> Plan:
         return within_strata(self.labels)
@@ -54,9 +54,9 @@ class Clusters(Scheme):
     paired = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "labels", Labels.read(self.labels, "labels"))
+        object.__setattr__(self, "labels", labels_or_name(self.labels, "labels"))
         if self.strata is not None:
-            object.__setattr__(self, "strata", Labels.read(self.strata, "strata"))
+            object.__setattr__(self, "strata", labels_or_name(self.strata, "strata"))
 
     def plan(self, *data: Any) -> Plan:
         return Clustered(within_strata(self._strata_of_clusters()), self.labels)

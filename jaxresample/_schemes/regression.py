@@ -9,7 +9,7 @@ import numpy as np
 from jaxresample._arrays import Array, Sample, along_rows, take
 from jaxresample._draws.indices import draw_rows
 from jaxresample._draws.variates import coin_flips
-from jaxresample._inputs.labels import Labels
+from jaxresample._inputs.labels import labels_or_name
 from jaxresample._inputs.order import as_given
 from jaxresample._learning.losses import residuals
 from jaxresample._learning.model import Model
@@ -22,7 +22,7 @@ from jaxresample._schemes.groups import read_clusters
 class _FixedX(Scheme):
     model: Model = field(metadata=STATIC)
 
-    paired = True
+    paired = _alters_values = True
 
     def _residuals(self, x: Any, y: Array) -> Array:
         x = as_given(x)
@@ -34,7 +34,7 @@ class _FixedX(Scheme):
             raise TypeError(
                 f"{name} needs a JAX model, such as jrs.models.linear() or a jrs.Model."
             )
-        if len(sample) != 2 or isinstance(sample[1], dict):
+        if len(sample) != 2 or not hasattr(sample[1], "shape"):
             raise TypeError(f"{name} needs two data arguments: bootstrap(statistic, x, y, ...).")
         self.model._check(*sample)
         return self
@@ -65,7 +65,7 @@ class Wild(_FixedX):
 
     def __post_init__(self) -> None:
         if self.clusters is not None:
-            object.__setattr__(self, "clusters", Labels.read(self.clusters, "clusters"))
+            object.__setattr__(self, "clusters", labels_or_name(self.clusters, "clusters"))
 
     def plan(self, *data: Any) -> Plan:
         x, y = data

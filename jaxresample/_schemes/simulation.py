@@ -31,6 +31,8 @@ class Normal(Scheme):
     Paired columns are drawn jointly. The covariance may be singular.
     """
 
+    _alters_values = True
+
     def plan(self, *data: Any) -> Plan:
         table = as_table(data)
         mean = table.mean(axis=0, keepdims=True)
@@ -53,7 +55,7 @@ class Parametric(Scheme):
 
     sample: Callable[..., Tree] = field(metadata=STATIC)
 
-    _spans_samples = True
+    _spans_samples = _alters_values = True
 
     def __post_init__(self) -> None:
         if not callable(self.sample):
@@ -75,6 +77,8 @@ class Smoothed(Scheme):
     """
 
     bandwidth: Any = None
+
+    _alters_values = True
 
     def plan(self, *data: Any) -> Plan:
         table = as_table(data)

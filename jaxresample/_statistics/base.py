@@ -68,6 +68,8 @@ class Statistic:
     """Whether weights are counts to it, so that shares must be rescaled."""
     grid: tuple[float, ...] | None = None
     """Where its values lie along an axis, if it is a curve."""
+    is_users: bool = False
+    """Whether it is plain code that gets its data as given, and so may take more than floats."""
     finish: Callable[[Tree], Tree] | None = None
     """Python that the host applies to whatever `route` returns."""
 

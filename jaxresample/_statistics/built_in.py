@@ -21,6 +21,7 @@ class BuiltIn(Derived):
 
     form = "weights"
     smooth = True
+    is_users = False
 
     @property
     def identity(self) -> Hashable:

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, Tree, is_traced, take
+from jaxresample._inputs.frames import frame_of, series_of
+from jaxresample._inputs.labelled import labelled
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import (
     Route,
@@ -27,6 +29,7 @@ _INHERITED = (
     "form",
     "takes_counts",
     "grid",
+    "is_users",
 )
 
 
@@ -107,9 +110,13 @@ def _as_arrays(value: Tree) -> Tree:
     def convert(node: Any) -> Tree:
         if is_scipy_result(node):
             return _as_arrays(dict(zip(node._fields, node, strict=True)))
-        return np.asarray(node)
+        return np.asanyarray(labelled(node)) if _is_table(node) else np.asarray(node)
 
     return jax.tree.map(convert, value, is_leaf=is_scipy_result)
+
+
+def _is_table(value: Any) -> bool:
+    return series_of(value) is not None or frame_of(value) is not None
 
 
 def _private_copy(tree: Tree) -> Tree:

@@ -35,6 +35,10 @@ def as_statistic(statistic: Any, with_args: bool = False) -> Statistic:
     return Derived(name_of(statistic), statistic)
 
 
+class _OfFloats(Plain):
+    is_users = False
+
+
 def verbatim(function: Callable[..., Tree]) -> Statistic:
     """Run ``function`` compiled, on each resample's rows, and derive nothing from it.
 
@@ -56,7 +60,7 @@ def verbatim(function: Callable[..., Tree]) -> Statistic:
 
     inner = function.function if isinstance(function, Plain) else on_rows
     pairing = {name: getattr(function, name) for name in ("arity", "paired", "usually_paired")}
-    return Plain(function.name, inner, **pairing)
+    return (Plain if function.is_users else _OfFloats)(function.name, inner, **pairing)
 
 
 def on_host(function: Callable[..., Tree]) -> Statistic:

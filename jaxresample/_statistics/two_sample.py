@@ -28,7 +28,7 @@ class Contrast(Statistic):
     usually_paired = False
 
     def __post_init__(self) -> None:
-        for attribute in ("smooth", "form", "takes_counts"):
+        for attribute in ("smooth", "form", "takes_counts", "is_users"):
             object.__setattr__(self, attribute, getattr(self.each, attribute))
 
     @property

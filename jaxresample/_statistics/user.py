@@ -49,6 +49,7 @@ class Plain(Statistic):
     usually_paired: bool | None = None
 
     form = "rows"
+    is_users = True
 
     def evaluate(self, data: Sample) -> Tree:
         return self.function(*as_given(data), *self.args)
@@ -71,6 +72,7 @@ class Weighted(Statistic):
     one_sample: bool = True
 
     takes_counts = False
+    is_users = True
 
     def evaluate(self, data: Sample) -> Tree:
         ones = [namespace(data).ones(row_count(each), float_type(each)) for each in data]
@@ -121,6 +123,7 @@ class FromMeans(OfMeans):
 
     smooth = None
     takes_powers = False
+    is_users = True
 
     @property
     def identity(self) -> None:
