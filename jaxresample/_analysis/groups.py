@@ -20,7 +20,6 @@ from jaxresample._inputs.grouping import Group, split
 from jaxresample._inputs.label_columns import column_named
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.digest import digest
-from jaxresample._results.frames import library_of
 from jaxresample._results.grouped import GroupedResult
 
 # Rows times replicates. A larger group fills the cores itself, and must be able to hear Ctrl-C.
@@ -89,7 +88,7 @@ def analyse_groups(call: Call, by: Any, prepare: Callable[[], Method]) -> Groupe
         for group in queue:
             if not is_small(group):
                 work(alone(group))
-    return run.gathered(names, groups, library_of(call.data, by))
+    return run.gathered(names, groups)
 
 
 @dataclass
@@ -124,7 +123,7 @@ class _Run:
             result = finish(single) if finish else single()
             self.results[group.label] = result._doubting(doubts)
 
-    def gathered(self, names: tuple[str, ...], groups: list[Group], library: str) -> GroupedResult:
+    def gathered(self, names: tuple[str, ...], groups: list[Group]) -> GroupedResult:
         done = [group for group in groups if group.label in self.results]
         if not done:
             raise self._nothing_worked()
@@ -143,7 +142,6 @@ class _Run:
             _sizes=tuple(sum(group.sizes) for group in done),
             _names=names,
             _failed=tuple(failed.items()),
-            _library=library,
             _doubts=tuple(doubts),
         )
 

@@ -1,4 +1,4 @@
-"""What all results share: immutability, pytrees, printing and ``to_dict``."""
+"""What all results share: immutability, pytrees, printing, dicts and frames."""
 
 import dataclasses
 import inspect
@@ -11,11 +11,14 @@ import numpy as np
 from jaxresample._arrays import Array, Tree, is_traced
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._results import plots
+from jaxresample._results.frames import frame
 from jaxresample._results.layout import Layout
 from jaxresample._results.storage import Stored, fields_of
 from jaxresample._results.table import Table
 
 _T = TypeVar("_T")
+
+SUMMARIES = ("estimate", "se", "bias", "low", "high", "pvalue")
 
 STATIC = {"static": True}
 LIVE = {"live": True}
@@ -74,6 +77,26 @@ class Result(Stored):
     def to_dict(self) -> dict[str, Any]:
         """The summaries, as plain Python numbers and lists, and any ``"doubts"``."""
         return self._as_dict()
+
+    def to_frame(self, *args: Any, **kwargs: Any) -> Any:
+        """A data frame with a row for each component. It takes the arguments of ``ci``.
+
+        The columns are any groups' labels, then name, estimate and whichever of se, bias, low,
+        high and pvalue apply. polars in gives polars out; otherwise pandas.
+        """
+        self._require_single()
+        if (args or kwargs) and not self._has_intervals():
+            raise TypeError(
+                f"{type(self).__name__} has no interval, so call to_frame() with no arguments."
+            )
+        return frame(self._library, self._tidy(*args, **kwargs))
+
+    def _has_intervals(self) -> bool:
+        return hasattr(self, "ci")
+
+    def _tidy(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """The columns of `to_frame`."""
+        raise NotImplementedError
 
     def _as_dict(self, *doubts: str, **more: Any) -> dict[str, Any]:
         summaries = plain({name: getattr(self, name) for name in self._reported} | more)
@@ -135,6 +158,21 @@ class StatisticResult(Result):
 
     def _is_single(self) -> bool:
         return has_rank(self._estimate, 1)
+
+    def _tidy(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        names = [label or self._layout.title for label in self._layout.labels()]
+        return {"name": names, **self._numbers(*args, **kwargs)}
+
+    def _numbers(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """Those of `SUMMARIES` that apply, each as a flat vector."""
+        found = {name: getattr(self, name) for name in SUMMARIES if name in self._reported}
+        if ci := getattr(self, "ci", None):
+            found |= ci(*args, **kwargs)._asdict()
+        return {
+            name: self._layout.flatten(jax.device_get(found[name]), float)
+            for name in SUMMARIES
+            if name in found
+        }
 
     def _tabulate(self, method: str, columns: dict[str, Array], *notes: str) -> Table:
         title = f"{method} of {self._layout.title}"

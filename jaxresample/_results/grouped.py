@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxresample._results.base import STATIC, Result, pytree
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.digest import digest
 from jaxresample._results.forest import forest
-from jaxresample._results.frames import distinct_names, frame
+from jaxresample._results.frames import distinct_names
 from jaxresample._results.intervals import END_NAMES
 from jaxresample._results.table import LabelledTable, Table, formatted
 
@@ -33,8 +33,6 @@ class GroupedResult(Result, Mapping[Any, Any]):
     _names: tuple[str, ...] = field(metadata=STATIC)
     """Of the label columns."""
     _failed: tuple[tuple[Any, str], ...] = field(metadata=STATIC)
-    _library: str = field(metadata=STATIC)
-    """Whose frame `to_frame` gives."""
 
     def __getitem__(self, label: Any) -> Any:
         try:
@@ -58,26 +56,6 @@ class GroupedResult(Result, Mapping[Any, Any]):
     def failed(self) -> Mapping[Any, str]:
         """The groups that could not be analysed, each with its reason."""
         return MappingProxyType(dict(self._failed))
-
-    def to_frame(self, *args: Any, **kwargs: Any) -> Any:
-        """A row for each group and component. It takes the arguments of the groups' ``ci``.
-
-        The columns are the labels, then name, estimate, se, bias, low and high. polars in gives
-        polars out; otherwise pandas.
-        """
-        self._require_single()
-        values, doubts = self._summaries(len(self), *args, **kwargs)
-        if doubts:
-            advise("\n".join(doubts))
-        components = self._components(len(self))
-        rows = [
-            self._parts(label) for label, own in zip(self, components, strict=True) for _ in own
-        ]
-        names = distinct_names(self._names, ("name", *_SUMMARIES))
-        columns: dict[str, Any] = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
-        columns["name"] = [name or self._statistic for own in components for name in own]
-        columns |= zip(_SUMMARIES, np.concatenate(values).T, strict=True)
-        return frame(self._library, columns)
 
     def to_dict(self) -> dict[str, Any]:
         """The label columns' names, each group's own dict, the failures and any ``"doubts"``."""
@@ -122,6 +100,26 @@ class GroupedResult(Result, Mapping[Any, Any]):
     def _intervals(self) -> str:
         return " or ".join(sorted({getattr(r, "_default_method", "t") for r in self._results}))
 
+    def _answering_in(self, library: str) -> Self:
+        results = tuple(result._answering_in(library) for result in self._results)
+        return replace(self, _results=results, _library=library)
+
+    def _has_intervals(self) -> bool:
+        return True
+
+    def _tidy(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        values, doubts = self._summaries(len(self), *args, **kwargs)
+        if doubts:
+            advise("\n".join(doubts))
+        components = self._components(len(self))
+        rows = [
+            self._parts(label) for label, own in zip(self, components, strict=True) for _ in own
+        ]
+        names = distinct_names(self._names, ("name", *_SUMMARIES))
+        columns: dict[str, Any] = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+        columns["name"] = [name or self._statistic for own in components for name in own]
+        return columns | dict(zip(_SUMMARIES, np.concatenate(values).T, strict=True))
+
     def _parts(self, label: Any) -> Sequence[Any]:
         return label if len(self._names) > 1 else (label,)
 
@@ -137,11 +135,11 @@ class GroupedResult(Result, Mapping[Any, Any]):
         for label, result in zip(self._labels[:count], self._results, strict=False):
             try:
                 with withheld_warnings() as said[label]:
-                    ends = [result._layout.flatten(x, float) for x in result.ci(*args, **kwargs)]
+                    numbers = result._numbers(*args, **kwargs)
             except ValueError as error:
                 error.add_note(f"jaxresample: raised for the interval of group {label!r}.")
                 raise
-            values.append(np.array([result._estimate, result._se, result._bias, *ends], float).T)
+            values.append(np.array([numbers[name] for name in _SUMMARIES]).T)
         return values, digest(said)
 
     def _is_single(self) -> bool:

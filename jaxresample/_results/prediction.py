@@ -36,6 +36,13 @@ class CrossValidationResult(Result):
     def _is_single(self) -> bool:
         return has_rank(self.error, 0)
 
+    def _tidy(self) -> dict[str, Any]:
+        return {
+            "name": ["error", "apparent_error"],
+            "estimate": np.array([self.error, self.apparent_error], float),
+            "se": np.array([self.se, np.nan], float),
+        }
+
     def _table(self) -> Table:
         columns = {"error": self.error, "se": self.se, "apparent": self.apparent_error}
         return Table("Cross-validation", [""], columns, [f"{len(self.fold_errors):,} fold(s)"])
@@ -81,7 +88,7 @@ class BootstrapErrorResult(Result):
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimates side by side."""
         self._require_single()
-        values = [getattr(self, name) for name in self._estimates]
+        values = self._tidy()["estimate"]
         return self._captioned(
             plots.errors_by_name(ax, self._estimates, values, "Bootstrap prediction error")
         )
@@ -89,8 +96,12 @@ class BootstrapErrorResult(Result):
     def _is_single(self) -> bool:
         return has_rank(self.apparent, 0)
 
+    def _tidy(self) -> dict[str, Any]:
+        values = np.array([getattr(self, name) for name in self._estimates], float)
+        return {"name": list(self._estimates), "estimate": values}
+
     def _table(self) -> Table:
-        values = np.array([getattr(self, name) for name in self._estimates])
+        values = self._tidy()["estimate"]
         note = f"{self.n_resamples:,} resamples; optimism {float(self.optimism):.4g}"
         note += f"; {int(self.n_failed):,} failed" if self.n_failed else ""
         return Table("Bootstrap prediction error", self._estimates, {"error": values}, [note])
@@ -128,6 +139,12 @@ class ModelSelectionResult(Result):
 
     def _is_single(self) -> bool:
         return has_rank(self._errors, 1)
+
+    def _tidy(self) -> dict[str, Any]:
+        columns = {"name": list(map(str, self._names)), "estimate": np.array(self._errors, float)}
+        if self._standard_errors is not None:
+            columns["se"] = np.array(self._standard_errors, float)
+        return columns
 
     def _table(self) -> Table:
         columns = {"error": self._errors}
