@@ -33,14 +33,14 @@ class Table:
 
     def html(self) -> str:
         def line(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+            return "<tr>" + "".join(f"<{tag}>{_escaped(c)}</{tag}>" for c in cells) + "</tr>"
 
         header, *rows = self._cells()
         return (
-            f"<table><caption>{html.escape(self.title)}</caption>"
+            f"<table><caption>{_escaped(self.title)}</caption>"
             f"<thead>{line(header, 'th')}</thead>"
             f"<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
-            + "".join(f"<p>{html.escape(note)}</p>" for note in self._footer())
+            + "".join(f"<p>{_escaped(note)}</p>" for note in self._footer())
         )
 
     def _is_text(self, column: int) -> bool:
@@ -70,6 +70,13 @@ class LabelledTable(Table):
 
     def _cells(self) -> list[list[str]]:
         return list(self.cells)
+
+
+def _escaped(text: str) -> str:
+    """A notebook would typeset what lies between dollars, unless these classes forbid it."""
+    if "$" in text or "\\" in text:
+        return f'<span class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</span>'
+    return html.escape(text)
 
 
 def formatted(row: np.ndarray) -> list[str]:
