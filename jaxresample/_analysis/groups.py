@@ -19,7 +19,7 @@ from jaxresample._inputs.data import Data
 from jaxresample._inputs.grouping import Group, split
 from jaxresample._inputs.label_columns import column_named
 from jaxresample._results.base import StatisticResult
-from jaxresample._results.digest import digest
+from jaxresample._results.digest import digest, doubts_of_groups, reason_of
 from jaxresample._results.grouped import GroupedResult
 
 # Rows times replicates. A larger group fills the cores itself, and must be able to hear Ctrl-C.
@@ -129,10 +129,7 @@ class _Run:
             raise self._nothing_worked()
         results = {group.label: self.results[group.label] for group in done}
         failed = {g.label: self.failed[g.label] for g in groups if g.label in self.failed}
-        doubts = [
-            *digest({label: [why] for label, why in failed.items()}, "Left out (see .failed):"),
-            *digest({label: result._doubts for label, result in results.items()}),
-        ]
+        doubts = doubts_of_groups(failed, {label: x._doubts for label, x in results.items()})
         self._advise_once()
         if doubts:
             advise("\n".join(doubts))
@@ -158,8 +155,7 @@ class _Run:
         except Exception as error:
             if isinstance(error, _NEVER_THE_GROUPS_FAULT) or is_of_the_machine(error):
                 raise
-            kind = "" if type(error) is ValueError and str(error) else f"{type(error).__name__}: "
-            self.failed[group.label] = f"{kind}{error}".removesuffix(": ")
+            self.failed[group.label] = reason_of(error)
             self.last_error = error
         else:
             self.advice += [message for message in said if message not in doubts]

@@ -157,6 +157,7 @@ def _result(
     single: Callable[[], Any],
 ) -> BootstrapResult:
     examine(problem, replicates, moments, len(replicates), whole=True)
+    accelerated, kept = acceleration(problem, (), jackknives)
     return BootstrapResult(
         _layout=problem.layout,
         _estimate=problem.estimate,
@@ -164,7 +165,8 @@ def _result(
         _replicates=replicates,
         _moments=moments,
         _products=None,
-        _acceleration=acceleration(problem, (), jackknives),
+        _acceleration=accelerated,
+        _jackknives=kept,
         _why_no_bca=None,
         _preferred_method="bca",
         _epsilon=problem.epsilon,

@@ -27,6 +27,7 @@ from jaxresample._inputs.label_columns import names_in, with_columns
 from jaxresample._inputs.named import Names
 from jaxresample._inputs.order import as_given
 from jaxresample._plans.base import Part, Plan, Simulated, Weights
+from jaxresample._results.acceleration import Jackknives
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.moments import Moments, Products
@@ -160,9 +161,9 @@ def _bootstrap(
     why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
     preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
     started = job.start(range(count)) if keep else None
-    accelerated = None
+    accelerated = jackknives = None
     if preferred == "bca":
-        accelerated, why_no_bca = _acceleration_or_why_not(problem, traits)
+        accelerated, jackknives, why_no_bca = _acceleration_or_why_not(problem, traits)
     replicates, moments, products = run.replicate(range(count), started)
     run = replace(run, doubts=doubts_so_far())
     examine(problem, replicates, moments, count, whole=traits[0].scale == 1)
@@ -175,6 +176,7 @@ def _bootstrap(
         _moments=moments,
         _products=products,
         _acceleration=accelerated,
+        _jackknives=jackknives,
         _why_no_bca=why_no_bca,
         _preferred_method=preferred,
         _epsilon=problem.epsilon,
@@ -234,16 +236,16 @@ class _Run:
 
 def _acceleration_or_why_not(
     problem: Problem, traits: Sequence[Traits]
-) -> tuple[Array, str | None]:
+) -> tuple[Array, Jackknives | None, str | None]:
     try:
-        return acceleration(problem, traits), None
+        return *acceleration(problem, traits), None
     except Exception as error:
         if is_of_the_machine(error) or isinstance(error, Warning):
             raise
         cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
         if isinstance(error, TooLarge):
-            return None, cause
-        return None, f"it needs a jackknife, and the statistic fails on fewer rows ({cause})"
+            return None, None, cause
+        return None, None, f"it needs a jackknife, and the statistic fails on fewer rows ({cause})"
 
 
 def _read_design(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:

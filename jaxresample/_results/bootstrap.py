@@ -1,27 +1,28 @@
 """The result of `bootstrap`."""
 
 from collections.abc import Callable
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, is_traced, namespace
 from jaxresample._engine.memory import require_matrix_room
-from jaxresample._errors import advise
-from jaxresample._inputs.arguments import one_of, replicate_count
-from jaxresample._results import plots
+from jaxresample._errors import advise, collected_doubts
+from jaxresample._inputs.arguments import flag, one_of, replicate_count
+from jaxresample._results import checks, mapping, overview, plots
+from jaxresample._results.acceleration import Jackknives
 from jaxresample._results.base import LIVE, STATIC, StatisticResult, pytree
-from jaxresample._results.distribution import Distribution, corrected_level
-from jaxresample._results.intervals import END_NAMES, Bound, Interval, Tails
+from jaxresample._results.bounds import METHODS, Request, band
+from jaxresample._results.intervals import END_NAMES, Interval, Tails
+from jaxresample._results.inversion import pvalues, read_null
 from jaxresample._results.moments import Moments, Products, count_of, deviations
-from jaxresample._results.normal import normal_quantile
-from jaxresample._results.percentiles import percentiles
 from jaxresample._results.table import Table
 
-METHODS = ("normal", "normal_bc", "percentile", "basic", "bc", "bca", "studentized")
-_FROM_MOMENTS = ("normal", "normal_bc")
-_LEAST_IN_TAIL = 5
+_NO_JACKKNIFE = (
+    "this result was stored in format 1, without the jackknife that map needs for it; run "
+    "bootstrap again with the same key"
+)
 
 
 class Source(Protocol):
@@ -54,6 +55,8 @@ class BootstrapResult(StatisticResult):
     block_length: Any
     """The block length that a `Blocks` scheme used, and otherwise None."""
     _source: Source | None = field(default=None, metadata=LIVE)
+    _jackknives: Jackknives | None = None
+    """What gave the acceleration, and gives that of a function of the statistic."""
 
     _reported = ("estimate", "se", "bias", "bias_corrected", "mc_error", "n_resamples", "n_failed")
 
@@ -101,6 +104,8 @@ class BootstrapResult(StatisticResult):
         method: str | None = None,
         alternative: str = "two-sided",
         se: Callable[..., Tree] | None = None,
+        *,
+        simultaneous: bool = False,
     ) -> Interval:
         """A confidence interval.
 
@@ -117,17 +122,68 @@ class BootstrapResult(StatisticResult):
         se
             For "studentized": the statistic's standard error, as a function of the data. The
             default is the jackknife of each resample.
+        simultaneous
+            If True, the band t ± q se that holds all components at once. It is a method of its
+            own, so it takes neither ``method`` nor ``se``.
         """
-        tails = Tails.read(level, alternative)
-        if method is None and se is not None:
-            method = "studentized"
-        method = method if method is None else one_of("method", method, METHODS)
-        if se is not None and method != "studentized":
-            raise ValueError(f"se= is not used by method={method!r}. Pass method='studentized'.")
-        ends, doubts = self._ends(tails, method, se)
+        ends, doubts = self._ends(Tails.read(level, alternative), method, se, simultaneous)
         for doubt in doubts:
             advise(doubt)
         return Interval(*map(self._layout.unflatten, ends))
+
+    def pvalue(
+        self,
+        null: Tree = 0,
+        alternative: str = "two-sided",
+        method: str | None = None,
+        se: Callable[..., Tree] | None = None,
+    ) -> Tree:
+        """For each component, the smallest 1 - level at which `ci` leaves out ``null``.
+
+        ``null`` is a number, or has the structure of the estimate. "greater" is the alternative
+        that the parameter exceeds it. A method that ranks the replicates gives at least
+        1 / (B + 1) for each tail.
+        """
+        tails, values = Tails.read(alternative=alternative), read_null(null, self._layout)
+        request = self._request(method, se)
+        bound = request.bound()
+        tails.ends(bound)  # It has the doubts of the 95% interval.
+        for doubt in request.doubts:
+            advise(doubt)
+        return self._layout.unflatten(pvalues(bound, values, tails, request.least_tail()))
+
+    def map(self, f: Callable[[Tree], Tree]) -> "BootstrapResult":
+        """The result that ``f(statistic(...))`` would have given, with no new resampling.
+
+        ``f`` gets one value of the statistic, in its own structure, and may return any other.
+        """
+        kept = self._jackknives
+        tables = [self._kept("map"), *(kept.tables() if kept else ())]
+        layout, estimate, (replicates, *others), rounding = mapping.apply(
+            f, self._layout, self._estimate, tables
+        )
+        kept, epsilon = kept and kept.holding(others, rounding), max(self._epsilon, rounding)
+        moments = Moments.around(replicates, estimate)
+        with collected_doubts() as doubts:
+            doubts += checks.apart_from_failures(self._doubts)
+            acceleration = kept and kept.acceleration(layout.title)
+            checks.warn_of_failures(layout, estimate, count_of(moments.failed), self.n_resamples)
+            if not is_traced(replicates):
+                checks.warn_if_wild(layout, estimate, replicates, moments, epsilon, tables[0])
+        lost = kept is None and self._acceleration is not None
+        return replace(
+            self,
+            _layout=layout,
+            _estimate=estimate,
+            _replicates=replicates,
+            _moments=moments,
+            _acceleration=acceleration,
+            _jackknives=kept,
+            _why_no_bca=_NO_JACKKNIFE if lost else self._why_no_bca,
+            _epsilon=epsilon,
+            _source=_Mapped(self, f) if self._source else None,
+            _doubts=tuple(doubts),
+        )
 
     def extend(self, m: int) -> "BootstrapResult":
         """A new result with ``m`` more replicates, the same as those of one longer run."""
@@ -135,21 +191,32 @@ class BootstrapResult(StatisticResult):
         replicate_count(self.n_resamples + m)
         return self._live_source("extend").extended(self, m)
 
-    def plot(self, ax: Any = None, *, kind: str | None = None, level: float = 0.95) -> Any:
-        """Draw a "histogram", the "convergence" of se and bias with B, or a curve's "band"."""
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        x: Any = None,
+        simultaneous: bool = False,
+    ) -> Any:
+        """Draw a "histogram", the "convergence" of se and bias with B, a "forest" or a "band".
+
+        ``x`` places a curve's components on its own axis. ``simultaneous`` is as for `ci`.
+        """
         self._require_single()
-        kind = kind or ("band" if plots.is_curve(self._layout) else "histogram")
-        kind = one_of("kind", kind, ("histogram", "convergence", "band"))
-        ends, doubts = self._ends(Tails.read(level))
-        if kind == "band":
-            panels = plots.band(ax, self._layout, self._estimate, self._se)
+        kind = overview.choose(self._layout, kind, x, "histogram", "convergence")
+        ends, doubts = self._ends(Tails.read(level), simultaneous=simultaneous)
+        name = "simultaneous band" if simultaneous else f"{self._default_method} interval"
+        interval = (f"{100 * level:g}% {name}", *ends)
+        if kind in overview.KINDS:
+            panels = overview.draw(kind, ax, self, self._se, interval, x, doubts, simultaneous)
         elif kind == "convergence":
             spread = deviations(self._kept("This plot"), self._estimate)
             panels = plots.convergence(ax, self._layout, spread, self._scale, self._bias_scale)
         else:
             replicates = self._rescaled(self._kept("This plot"))
-            label = f"{100 * level:g}% {self._default_method} interval"
-            panels = plots.histograms(ax, self._layout, replicates, self._estimate, (label, *ends))
+            panels = plots.histograms(ax, self._layout, replicates, self._estimate, interval)
         return self._captioned(panels, *doubts)
 
     def to_dict(self) -> dict[str, Any]:
@@ -208,80 +275,31 @@ class BootstrapResult(StatisticResult):
             return replicates
         return self._estimate[..., None, :] + self._scale * deviations(replicates, self._estimate)
 
+    def _request(self, method: str | None, se: Any) -> Request:
+        if method is None and se is None:
+            request = Request(self, self._default_method)
+            if request.method != self._preferred_method:
+                request.doubt(f"This is the percentile interval, not BCa: {self._why_no_bca}.")
+            return request
+        method = "studentized" if method is None else one_of("method", method, METHODS)
+        if se is not None and method != "studentized":
+            raise ValueError(f"se= is not used by method={method!r}. Pass method='studentized'.")
+        return Request(self, method, se)
+
     def _ends(
-        self, tails: Tails, method: str | None = None, se: Any = None
+        self, tails: Tails, method: str | None = None, se: Any = None, simultaneous: bool = False
     ) -> tuple[tuple[Array, Array], list[str]]:
         """An interval's ends, and the doubts about them."""
-        doubts: list[str] = []
-        if method is None and self._default_method != self._preferred_method:
-            doubts.append(f"This is the percentile interval, not BCa: {self._why_no_bca}.")
-        ends = tails.ends(self._bound(method or self._default_method, se, doubts.append))
-        return ends, list(dict.fromkeys(doubts))
-
-    def _bound(self, method: str, se: Any, doubt: Callable[[str], None]) -> Bound:
-        xp = namespace(self._estimate)
-        if method in _FROM_MOMENTS:
-            centre = self._estimate if method == "normal" else self._estimate - self._bias
-            return lambda level: centre + normal_quantile(level) * self._se
-        replicates = self._rescaled(self._kept(f"The {method!r} interval"))
-        quantile_bound = self._quantile_bound(method, replicates, se, doubt)
-
-        def bound(level: float) -> Array:
-            tail = min(level, 1 - level)
-            if (self.n_resamples + 1) * tail < _LEAST_IN_TAIL - 1e-9:
-                doubt(
-                    f"Too few replicates: {self.n_resamples} cannot place a tail of {tail:.3g}. "
-                    f"Raise n_resamples to at least {round(_LEAST_IN_TAIL / tail):,}, or extend()."
-                )
-            return xp.where(xp.isfinite(self._estimate), quantile_bound(level), np.nan)
-
-        return bound
-
-    def _quantile_bound(
-        self, method: str, replicates: Array, se: Any, doubt: Callable[[str], None]
-    ) -> Bound:
-        if method == "studentized":
-            error, ratios = self._live_source("This interval").studentized(se, self.n_resamples)
-            pivot, xp = percentiles(ratios), namespace(error)
-            return lambda p: self._estimate - error * xp.where(error == 0, 0, pivot(1 - p))
-        if method == "percentile":
-            return percentiles(replicates)
-        if method == "basic":
-            percentile = percentiles(replicates)
-            return lambda level: self._estimate - (percentile(1 - level) - self._estimate)
-        acceleration = self._usable_acceleration(doubt) if method == "bca" else 0
-        if self._scale != 1:
-            raise ValueError("BC has no valid form for subsamples. Use 'percentile' or 'basic'.")
-        spread = Distribution.of(replicates)
-        below, tied = spread.shares_around(self._estimate, self._epsilon)
-
-        def corrected(level: float) -> Array:
-            moved = corrected_level(level, below + tied / 2, acceleration, spread.count)
-            beyond = (abs(moved - 0.5) > 0.5 - 1 / (spread.count + 1)) & (tied < 1)
-            enough = (self.n_resamples + 1) * min(level, 1 - level) >= _LEAST_IN_TAIL
-            if enough and not is_traced(beyond) and beyond.any():
-                doubt(
-                    f"Too few replicates: the {method!r} correction moved a bound out to the last "
-                    "of them. Raise n_resamples, or use method='percentile'."
-                )
-            return spread.quantile(moved)
-
-        return corrected
-
-    def _usable_acceleration(self, doubt: Callable[[str], None]) -> Array:
-        if self._acceleration is None:
+        if not flag("simultaneous", simultaneous):
+            request = self._request(method, se)
+            return tails.ends(request.bound()), request.doubts
+        if method is not None or se is not None:
             raise ValueError(
-                f"BCa is not available: {self._why_no_bca}. Use method='percentile' or 'basic'."
+                "The simultaneous band is a method of its own, t ± q se. Drop method= and se=, or "
+                "for k components use that method with level=1 - (1 - level) / k."
             )
-        xp = namespace(self._acceleration)
-        flat = xp.isnan(self._acceleration)
-        varies = self._moments.spread(0) > 16 * self._epsilon * xp.abs(self._estimate)
-        if not is_traced(flat, varies) and (flat & varies).any():
-            doubt(
-                "The jackknife is flat, as it often is for a median with ties, so BCa's "
-                "acceleration is taken as zero. Use method='percentile', or schemes.Smoothed()."
-            )
-        return xp.where(flat, 0, self._acceleration)
+        request = Request(self, "simultaneous")
+        return band(request, tails), request.doubts
 
     def _table(self) -> Table:
         notes = [f"{self.n_resamples:,} resamples", f"{self._default_method} interval"]
@@ -292,3 +310,22 @@ class BootstrapResult(StatisticResult):
         ends, doubts = self._ends(Tails.read())
         columns = {"se": self._se, "bias": self._bias, **dict(zip(END_NAMES, ends, strict=True))}
         return replace(self._tabulate("Bootstrap", columns, "; ".join(notes)), doubts=doubts)
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """The source of a result that came from `map`."""
+
+    original: BootstrapResult
+    function: Callable[[Tree], Tree]
+
+    def extended(self, result: BootstrapResult, count: int) -> BootstrapResult:
+        longer = self.original.extend(count)
+        return longer.map(self.function)._answering_in(result._library)
+
+    def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
+        raise ValueError(
+            "A result from map has no studentized interval, which needs each resample's own "
+            "standard error. Bootstrap the composed statistic, lambda x: f(statistic(x)), with "
+            "the same key, or use method='bca'."
+        )

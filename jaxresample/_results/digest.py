@@ -29,6 +29,17 @@ def digest(said: Mapping[Any, Sequence[str]], prefix: str = "") -> list[str]:
     return [f"{prefix} {line}" if prefix else line[0].upper() + line[1:] for line in lines]
 
 
+def doubts_of_groups(failed: Mapping[Any, str], said: Mapping[Any, Sequence[str]]) -> list[str]:
+    reasons = {label: [why] for label, why in failed.items()}
+    return [*digest(reasons, "Left out (see .failed):"), *digest(said)]
+
+
+def reason_of(error: Exception) -> str:
+    """Why a group failed."""
+    kind = "" if type(error) is ValueError and str(error) else f"{type(error).__name__}: "
+    return f"{kind}{error}".removesuffix(": ")
+
+
 def _named(labels: Sequence[Any]) -> str:
     more = f" and {len(labels) - _MOST_NAMES:,} more" if len(labels) > _MOST_NAMES else ""
     return f"group{'s' * (len(labels) > 1)} {', '.join(map(_quoted, labels[:_MOST_NAMES]))}{more}"

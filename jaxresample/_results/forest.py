@@ -1,4 +1,4 @@
-"""The forest plot: a row for each group, and a panel for each component."""
+"""The forest plot: a row for each group or component, with its estimate and interval."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxresample._results.plots import _MOST_PANELS, _literal, _panels
+from jaxresample._results.plots import _MOST_PANELS, _literal, _panels, _shortened
 
 _MOST_TICKS = 50
-_MOST_LETTERS = 40
 _COLUMNS = 4
 _INCHES_A_ROW = 0.2
 
@@ -23,7 +22,7 @@ def forest(
     interval: str,
     notes: int,
 ) -> Any:
-    """Each component has a row for each of its groups: the place, the estimate and both ends.
+    """A panel for each component, whose rows hold a label's place, the estimate and both ends.
 
     A new figure leaves room for so many ``notes`` below it.
     """
@@ -31,8 +30,9 @@ def forest(
     columns, rows = min(len(shown), _COLUMNS), math.ceil(len(shown) / _COLUMNS)
     panels = _panels(ax, len(shown), columns)
     most_ticks = _MOST_TICKS // rows
-    ticks = range(0, len(labels), math.ceil(len(labels) / most_ticks))
-    names = [_literal(_shortened(labels[at])) for at in ticks]
+    stride = math.ceil(len(labels) / most_ticks)
+    ticks = range(0, len(labels), stride)
+    names = [_shortened(labels[at], 40) for at in ticks]
     crowded = len(labels) > 2 * most_ticks
     for at, (panel, name) in enumerate(zip(panels.flat, shown, strict=False)):
         places, estimate, low, high = components[name].T
@@ -41,9 +41,9 @@ def forest(
         _draw_open_ends(panel, places, low, high)
         panel.set_yticks(ticks, names if ax is not None or at % columns == 0 else [])
         panel.set(ylim=(len(labels) - 0.4, -0.6), xlabel=interval)
-        panel.set_title(_literal(name if len(components) > 1 else title))
+        panel.set_title(_shortened(name if len(components) > 1 else title))
         panel.grid(axis="x", alpha=0.3)
-    panels.flat[0].set_ylabel(_literal(by))
+    panels.flat[0].set_ylabel(_literal(by) + f" (one in {stride} is named)" * (stride > 1))
     if ax is None:
         figure = panels.flat[0].figure
         height = rows * (1.6 + _INCHES_A_ROW * min(len(labels), most_ticks)) + 0.6 * notes
@@ -62,7 +62,3 @@ def _draw_open_ends(panel: Any, places: np.ndarray, low: np.ndarray, high: np.nd
         ends = np.clip([low[endless], high[endless]], *limits)
         panel.hlines(places[endless], *ends, color="C0", linestyle=":")
         panel.set_xlim(limits)
-
-
-def _shortened(label: str) -> str:
-    return label if len(label) <= _MOST_LETTERS else label[: _MOST_LETTERS - 3] + "..."

@@ -1,18 +1,20 @@
 """The result of `bootstrap` or `jackknife` with ``by=``."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import field, replace
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 
+from jaxresample._arrays import Tree
+from jaxresample._engine.memory import TooLarge
 from jaxresample._errors import advise, withheld_warnings
 from jaxresample._inputs.group_names import plain_label
 from jaxresample._results.base import STATIC, Result, pytree
 from jaxresample._results.bootstrap import BootstrapResult
-from jaxresample._results.digest import digest
+from jaxresample._results.digest import digest, doubts_of_groups, reason_of
 from jaxresample._results.forest import forest
 from jaxresample._results.frames import distinct_names
 from jaxresample._results.intervals import END_NAMES
@@ -56,6 +58,32 @@ class GroupedResult(Result, Mapping[Any, Any]):
     def failed(self) -> Mapping[Any, str]:
         """The groups that could not be analysed, each with its reason."""
         return MappingProxyType(dict(self._failed))
+
+    def map(self, f: Callable[[Tree], Tree]) -> "GroupedResult":
+        """Map each group's result. A group on which ``f`` raises joins `failed`."""
+        results, errors, said = {}, {}, {}
+        for label, result in zip(self._labels, self._results, strict=True):
+            try:
+                with withheld_warnings() as said[label]:
+                    results[label] = result.map(f)
+            except (Warning, TooLarge, MemoryError):
+                raise
+            except Exception as error:
+                errors[label] = error
+        if not results:
+            raise errors[self._labels[0]]
+        failed = {label: reason_of(error) for label, error in errors.items()}
+        if news := doubts_of_groups(failed, said):
+            advise("\n".join(news))
+        failed = dict(self._failed) | failed
+        return replace(
+            self,
+            _results=tuple(results.values()),
+            _labels=tuple(results),
+            _sizes=tuple(self._sizes[self._places[label]] for label in results),
+            _failed=tuple(failed.items()),
+            _doubts=tuple(doubts_of_groups(failed, {k: x._doubts for k, x in results.items()})),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The label columns' names, each group's own dict, the failures and any ``"doubts"``."""

@@ -8,7 +8,7 @@ import jax
 
 from jaxresample._arrays import Array, Tree, matmul, root
 from jaxresample._engine.memory import require_matrix_room
-from jaxresample._results import plots
+from jaxresample._results import overview, plots
 from jaxresample._results.base import STATIC, StatisticResult, pytree
 from jaxresample._results.intervals import Bound, ends_columns, student_bound
 from jaxresample._results.jackknife import StudentResult, by_sample
@@ -57,11 +57,11 @@ class InfluenceResult(StudentResult):
         require_matrix_room(self._layout.size)
         return self._layout.unflatten_matrix(sum(matmul(x.mT, x) for x in self._shares()))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each row's influence, or for a curve its standard error band."""
+    def plot(self, ax: Any = None, *, kind: str | None = None, x: Any = None) -> Any:
+        """Draw each row's "influence", a "forest", or a curve's "band" along ``x``."""
         self._require_single()
-        if plots.is_curve(self._layout):
-            return self._captioned(plots.band(ax, self._layout, self._estimate, self._se))
+        if (kind := overview.choose(self._layout, kind, x, "influence")) in overview.KINDS:
+            return self._overview(kind, ax, x)
         return self._captioned(plots.influence_values(ax, self._layout, self._influence))
 
     def _shares(self) -> list[Array]:

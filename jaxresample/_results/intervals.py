@@ -42,6 +42,10 @@ class Tails(NamedTuple):
         return known[one_of("alternative", alternative, known)]
 
     @property
+    def level(self) -> float:
+        return (1 if self.high is None else self.high) - (self.low or 0)
+
+    @property
     def closed(self) -> list[float]:
         return [end for end in self if end is not None]
 

@@ -1,14 +1,16 @@
 """The result of `jackknife`."""
 
 import math
-from dataclasses import field
+from collections.abc import Callable
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, namespace
 from jaxresample._engine.memory import require_matrix_room
-from jaxresample._results import plots
+from jaxresample._errors import collected_doubts
+from jaxresample._results import checks, mapping, overview, plots
 from jaxresample._results.base import STATIC, StatisticResult, pytree
 from jaxresample._results.intervals import (
     Bound,
@@ -39,6 +41,10 @@ class StudentResult(StatisticResult):
     @property
     def _se(self) -> Array:
         return total_error(self._errors())
+
+    def _overview(self, kind: str, ax: Any, x: Any) -> Any:
+        interval = ("95% t interval", *Tails.read().ends(self._bound()))
+        return self._captioned(overview.draw(kind, ax, self, self._se, interval, x))
 
     def _errors(self) -> list[Array]:
         """Each sample's share of the standard error."""
@@ -96,14 +102,29 @@ class JackknifeResult(StudentResult):
         xp = namespace(self._replicates)
         return count_of((~xp.isfinite(self._replicates).all(axis=-1)).sum(axis=-1))
 
-    def plot(self, ax: Any = None, *, inflate: bool = False) -> Any:
-        """Draw the replicates, or for a curve its standard error band.
+    def map(self, f: Callable[[Tree], Tree]) -> "JackknifeResult":
+        """The result that ``f(statistic(...))`` would have given, with no new resampling.
+
+        ``f`` gets one value of the statistic, in its own structure, and may return any other.
+        """
+        layout, estimate, (replicates,), _ = mapping.apply(
+            f, self._layout, self._estimate, [self._replicates]
+        )
+        result = replace(self, _layout=layout, _estimate=estimate, _replicates=replicates)
+        with collected_doubts() as doubts:
+            checks.warn_of_failures(layout, estimate, result.n_failed, len(replicates))
+        return replace(result, _doubts=(*checks.apart_from_failures(self._doubts), *doubts))
+
+    def plot(
+        self, ax: Any = None, *, inflate: bool = False, kind: str | None = None, x: Any = None
+    ) -> Any:
+        """Draw a "histogram" of the replicates, a "forest", or a curve's "band" along ``x``.
 
         ``inflate`` stretches them by sqrt(n - 1) about their mean, to the bootstrap's scale.
         """
         self._require_single()
-        if plots.is_curve(self._layout):
-            return self._captioned(plots.band(ax, self._layout, self._estimate, self._se))
+        if (kind := overview.choose(self._layout, kind, x, "histogram")) in overview.KINDS:
+            return self._overview(kind, ax, x)
         replicates, name = self._replicates, "jackknife replicates"
         if inflate:
             means = [moments.average[None] for _, moments in self._moments()]

@@ -25,7 +25,9 @@ def percentiles(replicates: Array) -> Callable[[float], Array]:
     whole = functools.cache(lambda: Distribution.of(replicates))
     ends = functools.cache(lambda tail: _Ends.sift(replicates, tail))
 
-    def quantile(level: float) -> Array:
+    def quantile(level: Array) -> Array:
+        if np.ndim(level):
+            return whole().quantile(level)
         # Rounding lets both ends of an interval share a sweep.
         tail = math.ceil(min(level, 1 - level) * 2**12) / 2**12
         return (ends(tail) or whole()).quantile(level)

@@ -18,11 +18,6 @@ _ACCENT = "C3"
 _LETTERS_PER_INCH = 18
 
 
-def is_curve(layout: Layout) -> bool:
-    """Whether a statistic is better drawn as one line than as a panel for each component."""
-    return layout.grid is not None or layout.size > _MOST_PANELS
-
-
 def histograms(
     ax: Any,
     layout: Layout,
@@ -91,21 +86,6 @@ def convergence(ax: Any, layout: Layout, gaps: Array, scale: float, bias_scale: 
     return _for_components(ax, layout, draw)
 
 
-def band(ax: Any, layout: Layout, estimate: Array, se: Array) -> Any:
-    (panel,) = _panels(ax, 1).flat
-    x = np.arange(layout.size) if layout.grid is None else np.array(layout.grid)
-    order = np.argsort(x)
-    x, centre, se = x[order], np.asarray(estimate)[order], np.asarray(se)[order]
-    for width in (1, 2):
-        low, high = centre - width * se, centre + width * se
-        shade = {"color": "C0", "alpha": 0.4 / width, "linewidth": 0}
-        panel.fill_between(x, low, high, label=f"± {width} se", **shade)
-    panel.plot(x, centre, color="black", label="estimate")
-    panel.set(title=_literal(layout.title), xlabel="component" if layout.grid is None else "x")
-    panel.legend()
-    return panel
-
-
 def influence_values(ax: Any, layout: Layout, influence: Array) -> Any:
     def draw(panel: Any, at: int) -> None:
         rows, values = np.arange(len(influence)), np.asarray(influence[:, at])
@@ -120,7 +100,7 @@ def influence_values(ax: Any, layout: Layout, influence: Array) -> Any:
 def influence_curves(
     ax: Any, layout: Layout, masses: Array, values: Array, estimate: Array, rows: Any
 ) -> Any:
-    values, labels = np.asarray(values), list(map(_literal, layout.labels()))
+    values, labels = np.asarray(values), list(map(_literal, layout.labels()[:_MOST_PANELS]))
     if rows is None:
         reach = np.nan_to_num(np.abs(values - np.asarray(estimate))).max(axis=(1, 2))
         rows = np.sort(np.argsort(-reach)[:_MOST_CURVES])
@@ -134,7 +114,11 @@ def influence_curves(
         if not overlaid:
             panel.set_title(f"row {row}", fontsize="medium")
         if number == 0 and layout.size > 1:
-            panel.legend(fontsize="small")
+            # A legend would skip a label that starts with an underscore.
+            curves = panel.lines[-2 * len(labels) :: 2]
+            legend = panel.legend(curves, ["name"] * len(labels), fontsize="small")
+            for text, label in zip(legend.get_texts(), labels, strict=True):
+                text.set_text(label)
     if ax is None:
         panels.flat[0].figure.supxlabel("mass on the row")
         panels.flat[0].figure.supylabel(_literal(layout.title))
@@ -172,7 +156,7 @@ def errors_by_name(
     labels = [_literal(str(name)) for name in names]
     slant = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 30 else {}
     panel.set_xticks(positions, labels, **slant)
-    panel.set(title=title, ylabel="mean loss")
+    panel.set(title=_literal(title), ylabel="mean loss")
     return panel
 
 
@@ -219,6 +203,11 @@ def _mark_estimate(panel: Any, estimate: Array) -> None:
 def _literal(text: str) -> str:
     """Stop matplotlib from reading a column name as mathematics."""
     return text.replace("$", r"\$")
+
+
+def _shortened(text: str, most: int = 48) -> str:
+    """`_literal`, and short enough for a panel."""
+    return _literal(text if len(text) <= most else text[: most - 3] + "...")
 
 
 def _for_components(ax: Any, layout: Layout, draw: Callable[[Any, int], None]) -> Any:

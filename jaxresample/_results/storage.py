@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 FORMAT = 2
-"""Format 1 lacks a result's ``_doubts``, which then default to none."""
+"""Format 1 lacks ``_doubts``, ``_library`` and a bootstrap's ``_jackknives``. All have defaults."""
 
 _TYPES: dict[str, type["Stored"]] = {}
 

@@ -1,0 +1,98 @@
+"""Doubts that replicates give cause for, whatever made them.
+
+``inputs`` are what the statistic was computed from. Their size says what is mere rounding.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxresample._arrays import Array, Tree, is_traced
+from jaxresample._errors import warn
+from jaxresample._results.distribution import Distribution
+from jaxresample._results.layout import Layout
+from jaxresample._results.moments import Moments
+
+ENOUGH_TO_JUDGE = 2000
+
+_FEWEST_TO_JUDGE = 30
+# In standard errors. Even a maximum lies within about one of its replicates' mean.
+_FAR = 4
+_FAILED, _UNDEFINED = "replicates failed", "is NaN or infinite on the sample itself"
+
+
+def apart_from_failures(doubts: Iterable[str]) -> tuple[str, ...]:
+    """Those that a function of the statistic inherits. Its failures are counted afresh."""
+    return tuple(doubt for doubt in doubts if _FAILED not in doubt and _UNDEFINED not in doubt)
+
+
+def warn_of_failures(layout: Layout, estimate: Array, failed: Any, total: int) -> None:
+    if is_traced(estimate, failed):
+        return
+    if not np.isfinite(estimate).all():
+        warn(
+            f"The value of {layout.title} {_UNDEFINED}, so it has no summaries. Look for a "
+            "division by zero, or a value outside the function's domain."
+        )
+    elif failed:
+        warn(
+            f"{failed:,} of {total:,} {_FAILED} ({failed / total:.2%}): {layout.title} was not "
+            "finite on them. They are left out of the summaries, and counted in n_failed."
+        )
+
+
+@np.errstate(all="ignore")
+def warn_if_wild(
+    layout: Layout,
+    estimate: Array,
+    replicates: Array,
+    moments: Moments,
+    epsilon: float,
+    inputs: Tree,
+) -> None:
+    """``replicates`` is None if they were not kept."""
+    _warn_if_far_from_estimate(layout, estimate, moments, epsilon, inputs)
+    if replicates is not None and len(replicates) >= _FEWEST_TO_JUDGE:
+        _warn_if_blown_up(estimate, replicates[:ENOUGH_TO_JUDGE], moments, epsilon, inputs)
+
+
+def _warn_if_far_from_estimate(
+    layout: Layout, estimate: Array, moments: Moments, epsilon: float, inputs: Tree
+) -> None:
+    excess = np.abs(moments.average) - _FAR * moments.spread(1)
+    far = (excess > epsilon**0.75 * np.abs(estimate)) & (moments.count >= _FEWEST_TO_JUDGE)
+    if not far.any():
+        return
+    # A statistic that is zero but for rounding has a bias of that size, and no spread.
+    if (far := far & (excess > 64 * epsilon * min(_largest(inputs), 1e9))).any():
+        at = int(far.argmax())
+        value, name = estimate[at], layout.labels()[at]
+        warn(
+            f"The estimate{name and ' of ' + name}, {value:.4g}, lies far outside its "
+            f"replicates, which average {value + moments.average[at]:.4g}, so no interval can "
+            "be trusted. Pass every per-row array as data, with paired=True, and check that the "
+            "scheme suits the data and that the statistic allows for repeated rows."
+        )
+
+
+def _warn_if_blown_up(
+    estimate: Array, replicates: Array, moments: Moments, epsilon: float, inputs: Tree
+) -> None:
+    limit = epsilon**-0.75
+    suspects = moments.spread(1) > limit * np.abs(estimate)
+    if suspects.any():
+        typical = Distribution.of(np.abs(replicates[:, suspects])).quantile(0.25)
+        typical = np.maximum(typical, np.abs(estimate[suspects]))
+        noise = _largest(inputs) / limit
+        if ((moments.spread(1)[suspects] > limit * typical) & (typical > noise)).any():
+            warn(
+                "Some replicates are vastly larger than the rest, as when a denominator is zero "
+                "but for rounding, so se and bias mean nothing. Use the percentile interval, or "
+                "have the statistic return NaN there."
+            )
+
+
+def _largest(inputs: Tree) -> float:
+    return max(np.nanmax(np.abs(leaf)) for leaf in jax.tree.leaves(inputs))
