@@ -7,6 +7,7 @@ import os
 import traceback
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -14,6 +15,7 @@ _doubts: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("doub
 _withheld: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "withheld", default=None
 )
+_muted = contextvars.ContextVar("muted", default=False)
 
 
 class ResampleWarning(UserWarning):
@@ -38,6 +40,26 @@ def _gathered(place: contextvars.ContextVar[list[str] | None]) -> Iterator[list[
         yield messages
     finally:
         place.reset(token)
+
+
+class _WhileMuted(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _muted.get()
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Ignore this thread's warnings. ``catch_warnings`` would act on every thread."""
+    rule: Any = ("ignore", None, _WhileMuted("Muted", (Warning,), {}), None, 0)
+    filters: Any = warnings.filters
+    token = _muted.set(True)
+    filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+        with contextlib.suppress(ValueError):
+            filters.remove(rule)
 
 
 def doubts_so_far() -> tuple[str, ...]:

@@ -34,7 +34,9 @@ JUNK = {
 FRAME = pd.DataFrame(PLAIN | JUNK)
 FRAMES = {
     "pandas": FRAME.set_axis([7] * N),
-    "nullable": FRAME.convert_dtypes(convert_integer=False).astype({"visits": "Int8"}),
+    "nullable": FRAME.astype(
+        {"arm": "string", "visits": "Int8", "paid": "boolean", "revenue": "Float64"}
+    ),
     "arrow-backed": pa.table(PLAIN | JUNK).to_pandas(types_mapper=pd.ArrowDtype),
     "categorical": FRAME.astype(dict.fromkeys(["arm", "user", "country", "visits"], "category")),
     "polars": pl.DataFrame(PLAIN | JUNK),
@@ -190,13 +192,11 @@ def test_code_that_takes_floats_keeps_getting_them(wrap):
 def test_the_host_gets_the_users_own_frame(name):
     frame = FRAMES[name]
 
+    def types(d):
+        return [str(d[x].type if name == "arrow" else d[x].dtype) for x in (*PLAIN, "day")]
+
     def total(d):
-        assert type(d) is type(frame)
-        assert (
-            d.dtypes.equals(frame.dtypes)
-            if name in ("pandas", "nullable", "categorical")
-            else d.schema == frame.schema
-        )
+        assert (type(d), types(d)) == (type(frame), types(frame))
         return np.asarray(d["revenue"], float)[np.asarray(d["arm"]) == "b"].sum()
 
     replicates = jrs.bootstrap(jrs.on_host(total), frame, **FEW).replicates
@@ -240,10 +240,10 @@ def test_dates_and_masks_move_to_the_host(statistic, expected):
 
 def test_the_host_sees_missing_values_only_as_nan_policy_says():
     frame = FRAME.assign(revenue=FRAME.revenue.mask(np.arange(N) < 5))
-    size = jrs.on_host(lambda d: len(d.revenue) + 0 * d.revenue.to_numpy().sum())
-    assert jrs.jackknife(size, frame, nan_policy="omit").estimate == 55
+    total = jrs.on_host(lambda d: d.revenue.to_numpy().sum())
+    close(jrs.jackknife(total, frame, nan_policy="omit").estimate, REVENUE[5:].sum())
     with pytest.raises(ValueError, match=r"'revenue'.*missing"):
-        jrs.jackknife(size, frame)
+        jrs.jackknife(total, frame)
 
 
 def test_host_frames_exchange_rows_and_keep_their_ties():

@@ -132,7 +132,6 @@ def never_called(*data):
         ([[1, np.inf]], {"nan_policy": "omit"}, "infinite value, first in row 1"),
         ([{"a": [1, 2], "b": [np.nan, 1]}], {}, r"data\['b'\] has a missing"),
         ([[[1, 2], [3]]], {}, "unequal length"),
-        ([["1", "2"]], {}, "holds text"),
         ([[1j, 2]], {}, "real numbers"),
         ([CLEAN], {"key": None}, "key=0"),
         ([CLEAN], {"key": 0.5}, "one int or one JAX key"),

@@ -121,9 +121,16 @@ def test_under_jit_and_grad(x64):
     host = boot(stats.mean, SMALL)
     (high, mapped), slope = jax.jit(jax.value_and_grad(end, has_aux=True))(2.0)
     close([high, slope], [host.map(lambda t: math.log(2 * t)).ci(0.6).high, 1 / 2], 1e-7)
-    close(stored(mapped).map(np.exp).ci(0.6), 2 * np.array(host.ci(0.6)), 1e-7)
+    with pytest.raises(ValueError, match="inside the transformation"):
+        mapped.map(np.exp).ci(method="bca")
     with pytest.raises(TypeError, match="outside the transformation"):
         jax.jit(lambda result: result.map(np.log))(host)
+
+
+def test_results_of_different_sizes_stack():
+    results = [boot(stats.mean, SMALL[:rows]) for rows in (7, 9)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    close(stacked.estimate, [SMALL[:7].mean(), SMALL[:9].mean()])
 
 
 def test_what_cannot_be_carried_over_names_the_fix():

@@ -126,7 +126,9 @@ class Problem:
                 on_device.arguments,
                 lambda: hosted().evaluate(data.arguments),
                 ", or wrap it in jrs.on_host to accept this",
-                engine.precision()(statistic.identity_on)(on_device.arguments),
+                None
+                if data.untraceable
+                else engine.precision()(statistic.identity_on)(on_device.arguments),
                 data.untraceable,
             )
         )

@@ -4,7 +4,6 @@ Floats come first, since released programs rely on them. Then come columns by na
 kinds, and last the user's own frames on the host.
 """
 
-import contextlib
 import functools
 import traceback
 from collections.abc import Callable, Iterator
@@ -15,13 +14,13 @@ import jax
 import numpy as np
 
 from jaxresample._analysis.fallback import is_about_types, is_of_the_machine
+from jaxresample._analysis.unread import unread_columns
 from jaxresample._arrays import Sample, Tree, row_count, take
 from jaxresample._engine import is_tracing
-from jaxresample._errors import collected_doubts, warn, withheld_warnings
+from jaxresample._errors import collected_doubts, muted, warn, withheld_warnings
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.kinds import kinds_in
-from jaxresample._inputs.label_columns import without_columns
 from jaxresample._inputs.named import NoSuchColumn, Watched
 from jaxresample._inputs.source import Source
 
@@ -66,7 +65,8 @@ def receive(source: Source, traced: Code | None, on_host: Code) -> Data:
             return named.accepted()
     complaint = None
     if not named.by_name and (data := floats().data):
-        if not (complaint := _error_of(lambda: on_host(data.arguments))):
+        complaint = _error_of(lambda: on_host(data.arguments))
+        if complaint is None:
             return floats().accepted()
     if not named.error:
         return named.accepted()
@@ -82,14 +82,15 @@ def receive(source: Source, traced: Code | None, on_host: Code) -> Data:
     if complaint and not (source.has_native and isinstance(complaint, AttributeError | IndexError)):
         return floats().accepted()
     # Code written for JAX cannot take a frame at all, so its error with arrays says more.
-    telling = failures[-1] if _raised_by_jax(failures[0].error) else failures[0]
+    arrays_say_more = _raised_by_jax(failures[0].error) or (named.by_name and not failures[0].data)
+    telling = failures[-1] if arrays_say_more else failures[0]
     return telling.accepted(named.error if traced else None)
 
 
 def _on_the_host(source: Source, code: Code) -> Iterator[_Trial]:
     if source.has_native:
         for each in [source, source.with_labels()] if source.labels else [source]:
-            yield _tried(lambda each=each: each.native(_unread(each, code)), code)  # type: ignore[misc]
+            yield _tried(lambda each=each: each.native(unread_columns(each, code)), code)  # type: ignore[misc]
     yield _by_name(source, code)
 
 
@@ -113,46 +114,9 @@ def _by_name(source: Source, code: Code) -> _Trial:
     return trial
 
 
-def _unread(source: Source, code: Code) -> list[str]:
-    """The incomplete columns whose absence does not change the value.
-
-    The code gets them all the same, so a wrong guess only spares them from ``nan_policy``.
-    """
-    incomplete = source.incomplete()
-    if not incomplete or source.alters:
-        return []
-
-    def value(nan_policy: str, *absent: str) -> Any:
-        rest = replace(source, nan_policy="propagate")
-        arguments = (
-            replace(rest, values=[without_columns(x, absent) for x in source.values])
-            .native()
-            .arguments
-        )
-        with contextlib.suppress(Exception):
-            if nan_policy == "omit":
-                kept = source.native().kept
-                rows = [np.flatnonzero(each) for each in kept]
-                arguments = tuple(map(take, arguments, rows * (len(arguments) // len(rows))))
-            flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(code(arguments))])
-            return flat.tobytes() if np.isfinite(flat).all() else None
-        return None
-
-    policy = "propagate"
-    if (whole := value(policy)) is None:
-        policy, source = "omit", replace(source, nan_policy="omit")
-        whole = value(policy)
-    if whole is None:
-        return []
-    if value(policy, *incomplete) == whole:
-        return list(incomplete)
-    unread = [name for name in incomplete if value(policy, name) == whole]
-    return unread if len(unread) < 2 or value(policy, *unread) == whole else []
-
-
 def _tried(read: Callable[[], Data], code: Code | None = None) -> _Trial:
     trial = _Trial()
-    with withheld_warnings(), collected_doubts() as doubts:
+    with muted(), withheld_warnings(), collected_doubts() as doubts:
         try:
             trial.data = read()
             if code:

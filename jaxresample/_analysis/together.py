@@ -28,6 +28,7 @@ from jaxresample._results.moments import Moments
 
 _MOST_GROUPS = 16
 _MOST_VALUES = 2**21
+_STEP_OF_COUNTS = 2048
 _MOST_DRAWS = 2**27  # A batch cannot be interrupted.
 
 Finish = Callable[[Callable[[], Any]], BootstrapResult]
@@ -61,7 +62,8 @@ def batches(
     waiting: dict[Hashable, list[tuple[Group, _Views]]] = defaultdict(list)
 
     def room(views: _Views) -> int:
-        values, draws = max(count, views.capacity) * probe.layout.size, count * views.capacity
+        values = max(_room_for(count), views.capacity) * probe.layout.size
+        draws = _room_for(count) * views.capacity
         return max(min(_MOST_GROUPS, _MOST_VALUES // values, _MOST_DRAWS // draws), 1)
 
     def batch(members: list[tuple[Group, _Views]]) -> Batch:
@@ -111,26 +113,32 @@ def _run(
 ) -> list[Finish | None]:
     capacity, drawn, left_out = members[0][1]
     engine, views = replace(probe.engine, eager=False), [drawn, *left_out]
+    room = _room_for(count)
 
     def of_group(inputs: Tree) -> tuple[Array, Array, list[Array]]:
-        arguments, seed, others = inputs
+        arguments, seed, wanted, others = inputs
         whole, *fewer = (x.problem((arguments, *y)) for x, y in zip(views, others, strict=True))
         whole = replace(whole, seed=seed)
-        runs = [_replicates(each, capacity, lambda _: lambda row: row) for each in fewer]
-        return whole.flat_statistic(arguments), _replicates(whole, count, whole.keys), runs
+        runs = [
+            _replicates(each, capacity, np.int32(capacity), lambda _: lambda row: row)
+            for each in fewer
+        ]
+        return whole.flat_statistic(arguments), _replicates(whole, room, wanted, whole.keys), runs
 
     inputs = [
         (
             padded_rows(group.data.arguments, capacity),
             seed_of(group),
+            np.int32(count),
             [each.inputs[1:] for each in (own.drawn, *own.left_out)],
         )
         for group, own in members
     ]
-    name = drawn.identity and (*(each.identity for each in views), "groups", count)
+    name = drawn.identity and (*(each.identity for each in views), "groups", room)
     run = engine.stage_for_each(of_group, inputs, size, name)
     with letting_others_run():
         estimates, replicates, jackknives = run()
+    replicates = replicates[:, :count]
     moments = Moments.of_each(replicates, estimates)
 
     def finish(at: int, group: Group) -> Finish | None:
@@ -143,10 +151,19 @@ def _run(
     return [finish(at, group) for at, (group, _) in enumerate(members)]
 
 
-def _replicates(problem: Problem, count: int, tokens: Callable[[int], Callable]) -> Array:
+def _room_for(count: int) -> int:
+    """Nearby counts share a program, which skips the replicates that are not wanted."""
+    return -(-count // _STEP_OF_COUNTS) * _STEP_OF_COUNTS
+
+
+def _replicates(
+    problem: Problem, room: int, count: Array, tokens: Callable[[int], Callable]
+) -> Array:
     pairs = enumerate(zip(problem.on_device.samples, problem.plans, strict=True))
     route = problem.statistic.route([problem.part(*pair, token=tokens(at)) for at, pair in pairs])
-    return problem.engine.inline(lambda at: problem.layout.flatten(route(at), np.float64), count)
+    return problem.engine.inline(
+        lambda at: problem.layout.flatten(route(at), np.float64), room, count
+    )
 
 
 def _result(

@@ -97,7 +97,7 @@ def in_slices(batched: Callable[[Array], Tree], items: Array, most: int, wanted:
         return batched(items)
     slices = -(-len(items) // most)
     size = -(-len(items) // slices)
-    padded = items if slices * size == len(items) else jnp.resize(items, slices * size)
+    padded = items if slices * size == len(items) else jnp.resize(items, (slices * size,))
     padded, traced_once = lax.reshape(padded, (slices, size)), jax.jit(batched)
     # Each check of an index would be one more kernel to compile.
     unchecked: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}

@@ -105,11 +105,11 @@ class Engine:
         run = self.stage(for_each, stacked, np.int32(len(inputs)), name=name)
         return lambda: jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: len(inputs)]), run())
 
-    def inline(self, function: Callable[[Array], Array], count: int) -> Array:
-        """Inside a staged function, stack ``count`` replicates as a job would compute them."""
+    def inline(self, function: Callable[[Array], Array], room: int, count: Array) -> Array:
+        """In a staged function, compute ``count`` replicates as a job would, in ``room`` rows."""
         graph, constants, _ = self.trace(function, jax.ShapeDtypeStruct((), np.int32))
-        numbers = jnp.arange(count, dtype=np.int32)
-        return Program(graph, self.placement).evaluate_many(constants, numbers, np.int32(count))[0]
+        numbers = jnp.arange(room, dtype=np.int32)
+        return Program(graph, self.placement).evaluate_many(constants, numbers, count)[0]
 
     def trace(self, function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list, Tree]:
         with self.precision():

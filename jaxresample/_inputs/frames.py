@@ -7,7 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-_ARRAYS = (np.ndarray, list, tuple, dict, str, range, numbers.Number, np.generic, type(None))
+_ARRAYS = (
+    np.ndarray,
+    np.generic,
+    list,
+    tuple,
+    dict,
+    str,
+    range,
+    type(None),
+    numbers.Number,
+    jax.Array,
+    jax.ShapeDtypeStruct,
+)
 
 
 def narwhals() -> Any:
@@ -59,11 +71,13 @@ def distinct_names(names: Sequence[str], taken: Collection[str] = ()) -> list[st
 
 
 def _wrapped(value: Any) -> Any:
-    if isinstance(value, _ARRAYS) or isinstance(value, jax.Array | jax.ShapeDtypeStruct):
+    if isinstance(value, _ARRAYS):
         return None
     if type(value).__module__.startswith("jaxresample"):
         return None
     nw = narwhals()
+    if isinstance(value, nw.DataFrame | nw.Series):
+        return value
     if nw.dependencies.is_pandas_like_dataframe(value) and not value.columns.is_unique:
         value = value.set_axis(distinct_names(list(map(str, value.columns))), axis=1)
     arrow = nw.dependencies.get_pyarrow()

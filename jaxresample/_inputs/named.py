@@ -63,7 +63,7 @@ class Watched(Names):
     def column(self, name: str, held: Array) -> Any:
         if name not in self.every:
             raise NoSuchColumn(no_such_column(name, self.every))
-        if name not in self.asked:
+        if self.asked.setdefault(name) is None:  # It counts as asked for, even if it is refused.
             self.asked[name] = self.read(name)
 
         def stand_in(leaf: np.ndarray) -> Array:

@@ -63,7 +63,7 @@ def read_native(
     for label in frame.columns:
         column, name = frame.get_column(label), str(label)
         if alters or (column.dtype.is_float() and name not in unread):
-            floats[name] = read_array(column, f"{names[0]} (column {name!r})")[0]
+            floats[name] = read_array(column, names[0])[0]
         elif name not in unread and column.null_count():
             checked[name] = np.where(column.is_null().to_numpy(), np.nan, 0)
     rows = {} if alters else {_ROW: np.arange(len(frame), dtype=np.float64)}

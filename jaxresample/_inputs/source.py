@@ -76,7 +76,7 @@ class Source:
                 continue
             names = self._names(frame)
             read = functools.partial(self._column, frame, name)
-            kind = Watched(names.listed, names.native, tuple(map(str, frame.columns)), read)
+            kind = Watched(names.listed, names.native, tuple(map(str, frame.columns)), read=read)
             arguments.append(Kinded(np.arange(len(frame), dtype=np.float64), kind))
         return tuple(in_one_vocabulary(arguments))
 
@@ -94,7 +94,9 @@ class Source:
                 continue
             kind = self._names(frame)
             wanted = [x for x in node.kind.every if x in own or x in shared] or kind.listed
-            columns = {x: own[x] if x in own else self._column(frame, name, x) for x in wanted}
+            columns = {
+                x: self._column(frame, name, x) if own.get(x) is None else own[x] for x in wanted
+            }
             arguments.append(Kinded(columns, kind))
         if self.pools and all(frame is not None for frame in self.frames):
             listed = (x for x in arguments[0].kind.listed if x in shared or not shared)
@@ -118,11 +120,12 @@ class Source:
             ]
         )
 
-    def incomplete(self) -> dict[str, np.ndarray]:
-        """The frames' columns that ``nan_policy`` would act on."""
-        frames = [] if self.nan_policy == "propagate" else map(frame_of, self.unlabelled)
-        tables = [incomplete_columns(frame) for frame in frames if frame is not None]
-        return {name: rows for table in tables for name, rows in table.items()}
+    def incomplete(self) -> list[dict[str, np.ndarray]]:
+        """For each argument, the columns that ``nan_policy`` would act on, with their rows."""
+        return [
+            {} if frame is None or self.nan_policy == "propagate" else incomplete_columns(frame)
+            for frame in map(frame_of, self.unlabelled)
+        ]
 
     def _names(self, frame: Any) -> Names:
         every = tuple(map(str, frame.columns))

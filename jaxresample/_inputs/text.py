@@ -114,7 +114,8 @@ class Text(Opaque):
         words = np.asarray(other, object) if isinstance(other, np.ndarray | list | tuple) else None
         if words is None or not all(isinstance(word, str) for word in words.flat):
             self._refuse()
-        return np.reshape(list(map(self._words.code, words.flat)), words.shape).astype(np.int32)
+        shape = (1,) * (self.ndim - words.ndim) + words.shape
+        return np.reshape(list(map(self._words.code, words.flat)), shape).astype(np.int32)
 
     def tree_flatten(self) -> tuple[list[Array], Words]:
         return [self._codes], self._words

@@ -24,14 +24,13 @@ def read_typed(value: Any, name: str, keeps_missing: bool = False) -> Tree:
         return keeping_order({k: read_typed(v, f"{name}[{k!r}]", keeps_missing) for k, v in items})
     if isinstance(value, Text):
         return Kinded(value._codes, value._words)
-    series = series_of(value)
-    if series is not None:
-        if title := title_of(series):
-            name = f"{name} (column {title!r})"
-        if text := _text_of_series(series, name):
-            return text
+    series, argument = series_of(value), name
+    if title := title_of(series):
+        name = f"{name} (column {title!r})"
+    if series is not None and (text := _text_of_series(series, name)):
+        return text
     try:
-        floats = read_array(value, name.partition(" (column")[0])[0]
+        floats = read_array(value, argument)[0]
     except TypeError as error:
         if is_traced(value) or frame_of(value) is not None:
             raise
@@ -134,7 +133,7 @@ def _text_of_series(series: Any, name: str) -> Kinded | None:
 def _read_items(value: Any, name: str, why_not_numbers: TypeError) -> Kinded:
     # As objects, or NumPy would turn a NaN among strings into the word "nan".
     array = np.array(value, object) if isinstance(value, list | tuple) else np.asarray(value)
-    if array.ndim == 0 or array.dtype.kind == "c":
+    if array.ndim == 0 or np.iscomplexobj(np.ravel(array)[:1].tolist()):
         raise why_not_numbers
     missing = array != array if array.dtype != object else np.vectorize(_lacks, [bool])(array)
     if np.ma.isMaskedArray(value):

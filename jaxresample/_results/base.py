@@ -23,6 +23,8 @@ SUMMARIES = ("estimate", "se", "bias", "low", "high", "pvalue")
 STATIC = {"static": True}
 LIVE = {"live": True}
 """Marks a field that holds compiled work, which pickling and flattening leave behind."""
+SIZED = {"sized": True}
+"""Marks a field whose shape follows the sample. Flattening leaves it, so that results stack."""
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -33,7 +35,9 @@ def pytree(cls: type[_T]) -> type[_T]:
     def marked(mark: dict[str, bool]) -> list[str]:
         return [field.name for field in fields_of(cls) if field.metadata == mark]
 
-    return jax.tree_util.register_dataclass(cls, marked({}), marked(STATIC), marked(LIVE))
+    return jax.tree_util.register_dataclass(
+        cls, marked({}), marked(STATIC), marked(LIVE) + marked(SIZED)
+    )
 
 
 class Doubts(tuple[str, ...]):

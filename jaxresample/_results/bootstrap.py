@@ -12,7 +12,7 @@ from jaxresample._errors import advise, collected_doubts
 from jaxresample._inputs.arguments import flag, one_of, replicate_count
 from jaxresample._results import checks, mapping, overview, plots
 from jaxresample._results.acceleration import Jackknives
-from jaxresample._results.base import LIVE, STATIC, StatisticResult, pytree
+from jaxresample._results.base import LIVE, SIZED, STATIC, StatisticResult, pytree
 from jaxresample._results.bounds import METHODS, Request, band
 from jaxresample._results.intervals import END_NAMES, Interval, Tails
 from jaxresample._results.inversion import pvalues, read_null
@@ -20,8 +20,9 @@ from jaxresample._results.moments import Moments, Products, count_of, deviations
 from jaxresample._results.table import Table
 
 _NO_JACKKNIFE = (
-    "this result was stored in format 1, without the jackknife that map needs for it; run "
-    "bootstrap again with the same key"
+    "map needs the jackknife for it, which a result lacks if it was stored in format 1 or "
+    "returned from jit or vmap; call map inside the transformation, or run bootstrap again with "
+    "the same key"
 )
 
 
@@ -55,7 +56,7 @@ class BootstrapResult(StatisticResult):
     block_length: Any
     """The block length that a `Blocks` scheme used, and otherwise None."""
     _source: Source | None = field(default=None, metadata=LIVE)
-    _jackknives: Jackknives | None = None
+    _jackknives: Jackknives | None = field(default=None, metadata=SIZED)
     """What gave the acceleration, and gives that of a function of the statistic."""
 
     _reported = ("estimate", "se", "bias", "bias_corrected", "mc_error", "n_resamples", "n_failed")

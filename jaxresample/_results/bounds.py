@@ -131,6 +131,7 @@ def _bc(request: Request, acceleration: Array = 0) -> Bound:
         moved = corrected_level(level, below + tied / 2, acceleration, spread.count)
         if isinstance(level, float) and request.can_place(min(level, 1 - level)):
             beyond = (abs(moved - 0.5) > 0.5 - 1 / (spread.count + 1)) & (tied < 1)
+            beyond &= namespace(beyond).isfinite(result._estimate)
             if not is_traced(beyond) and beyond.any():
                 request.doubt(
                     f"Too few replicates: the {request.method!r} correction moved a bound out to "

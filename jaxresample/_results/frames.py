@@ -1,7 +1,7 @@
 """Builds a data frame, with its library imported only when it is needed."""
 
 import importlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 _MOST_ITEMS = 64  # A longer list holds values, not columns.
@@ -18,16 +18,6 @@ def library_of(*inputs: Any) -> str:
         return type(value).__module__.partition(".")[0] == "polars"
 
     return "polars" if is_polars(inputs) else "pandas"
-
-
-def distinct_names(names: Sequence[str], taken: Collection[str]) -> list[str]:
-    """Add underscores to those that another column has."""
-    chosen: list[str] = []
-    for name in names:
-        while name in taken or name in chosen:
-            name += "_"
-        chosen.append(name)
-    return chosen
 
 
 def frame(library: str, columns: Mapping[str, Any]) -> Any:

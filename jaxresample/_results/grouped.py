@@ -11,12 +11,12 @@ import numpy as np
 from jaxresample._arrays import Tree
 from jaxresample._engine.memory import TooLarge
 from jaxresample._errors import advise, withheld_warnings
+from jaxresample._inputs.frames import distinct_names
 from jaxresample._inputs.group_names import plain_label
 from jaxresample._results.base import STATIC, Result, pytree
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.digest import digest, doubts_of_groups, reason_of
 from jaxresample._results.forest import forest
-from jaxresample._results.frames import distinct_names
 from jaxresample._results.intervals import END_NAMES
 from jaxresample._results.table import LabelledTable, Table, formatted
 
@@ -103,7 +103,7 @@ class GroupedResult(Result, Mapping[Any, Any]):
         marks: dict[str, list[tuple[float, ...]]] = {}
         for place, names in enumerate(self._components(len(self))):
             # Two columns of a frame may share a name.
-            for name, row in zip(distinct_names(names, ()), values[place], strict=True):
+            for name, row in zip(distinct_names(names), values[place], strict=True):
                 marks.setdefault(name, []).append((place, row[0], *row[-2:]))
         panels = forest(
             ax,
