@@ -2,10 +2,17 @@
 
 import argparse
 
-from benchmarks import cold, derived, devices, scale, speed
+from benchmarks import cold, derived, devices, frames, scale, speed
 from benchmarks.harness import RESULTS, machine, publish, save
 
-SUITES = {"speed": speed, "derived": derived, "cold": cold, "scale": scale, "devices": devices}
+SUITES = {
+    "speed": speed,
+    "derived": derived,
+    "cold": cold,
+    "frames": frames,
+    "scale": scale,
+    "devices": devices,
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--suite", choices=SUITES, help="run one suite alone")

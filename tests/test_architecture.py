@@ -45,6 +45,7 @@ def test_importing_loads_no_optional_package_and_starts_no_backend():
     # jax.distributed.initialize, like this setting, is refused once a backend has started.
     script = (
         "import sys, jax, jaxresample; jax.config.update('jax_num_cpu_devices', 3); "
-        "print({'pandas', 'polars', 'matplotlib', 'sklearn', 'equinox'} & set(sys.modules))"
+        "optional = {'pandas', 'polars', 'matplotlib', 'sklearn', 'equinox', 'narwhals'}; "
+        "print(optional & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

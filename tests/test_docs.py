@@ -15,13 +15,18 @@ from jaxresample.__main__ import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+RECIPES = ROOT / "docs" / "recipes.md"  # They have a test of their own.
 
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page != RECIPES],
+    ids=lambda page: page.name,
+)
 def test_examples_run_without_warnings(page, capsys):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
     plt.close("all")
