@@ -5,7 +5,7 @@ To write your own, subclass `Scheme` and return `Rows`, `Weights` or `Simulated`
 
 from jaxresample._plans.base import Rows, Simulated, Weights
 from jaxresample._schemes.base import Scheme
-from jaxresample._schemes.groups import Clusters, Stratified
+from jaxresample._schemes.groups import Clusters, Crossed, Stratified
 from jaxresample._schemes.regression import Residuals, Wild
 from jaxresample._schemes.series import Blocks
 from jaxresample._schemes.simulation import Normal, Parametric, Smoothed
@@ -15,6 +15,7 @@ __all__ = [
     "Bayesian",
     "Blocks",
     "Clusters",
+    "Crossed",
     "Normal",
     "Parametric",
     "Poisson",

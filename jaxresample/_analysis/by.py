@@ -21,7 +21,7 @@ from jaxresample._inputs.labels import Labels
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._schemes.base import Ordinary, Scheme
-from jaxresample._schemes.groups import Clusters, Stratified
+from jaxresample._schemes.groups import Clusters, Crossed, Stratified
 
 _TOO_MANY = (
     "That is over all the groups. Pass keep_replicates=False to keep only their moments, or lower "
@@ -72,6 +72,7 @@ def jackknife_by(
     call: Call,
     d: Any,
     clusters: Any,
+    block_size: int | None,
     n_resamples: Any,
     key: Any,
 ) -> GroupedResult:
@@ -92,12 +93,13 @@ def jackknife_by(
 
         def replicates(group: Group) -> int:
             if labels is None:
-                return sum(map(count, group.sizes))
+                return sum(count(-(-rows // (block_size or 1))) for rows in group.sizes)
             return count(len(np.unique(labels.codes[group.rows[0][group.data.kept[0]]])))
 
         def analyse(call: Call, group: Group) -> StatisticResult:
             own = None if labels is None else labels.take(group.rows[0])
-            return single(call, left_out, own, most, None if seed is None else _key_of(group, seed))
+            own_key = None if seed is None else _key_of(group, seed)
+            return single(call, left_out, own, block_size, most, own_key)
 
         remedy = "That is over all the groups. Return fewer values from the statistic."
         return Method(data, analyse, replicates, remedy, widens=True)
@@ -118,7 +120,7 @@ def _key_of(group: Group, seed: Array) -> Any:
 
 
 def _row_labels(scheme: Scheme) -> dict[str, Labels]:
-    fields = vars(scheme) if isinstance(scheme, Stratified | Clusters) else {}
+    fields = vars(scheme) if isinstance(scheme, Stratified | Clusters | Crossed) else {}
     return {name: value for name, value in fields.items() if isinstance(value, Labels)}
 
 

@@ -206,6 +206,17 @@ class Problem:
             return self
         return Problem.create(self.call, self.data, self.seed, True, self.replicates)
 
+    def require_same(self, estimate: Array, spread: Array) -> None:
+        """Refuse later work on a result if the statistic now gives another ``estimate``."""
+        if is_traced(estimate, self.estimate):
+            return
+        scale = np.abs(estimate) + np.nan_to_num(np.abs(spread))
+        with np.errstate(invalid="ignore"):
+            if (np.abs(estimate - self.estimate) > self.epsilon**0.5 * scale).any():
+                raise ValueError(
+                    "The statistic has changed since this result. Run bootstrap again."
+                )
+
     def part(self, sample: Sample, plan: Plan, **options: Any) -> Part:
         return Part(sample, plan, self.engine.placement, **options)
 

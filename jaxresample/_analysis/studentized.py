@@ -126,12 +126,9 @@ def studentize(
         problem.seed,
     )
     estimate, error = both.layout.unflatten(both.estimate)
-    if not is_traced(both.estimate):
-        slack = math.sqrt(problem.epsilon) * (np.abs(estimate) + np.nan_to_num(np.abs(error)))
-        if (np.abs(estimate - problem.estimate) > slack).any():
-            raise ValueError("The statistic has changed since this result. Run bootstrap again.")
-        if (error < 0).any():
-            raise ValueError("se returned a negative number. It must be a standard error.")
+    problem.require_same(estimate, error)
+    if not is_traced(both.estimate) and (error < 0).any():
+        raise ValueError("se returned a negative number. It must be a standard error.")
     both.require_room(count, "Use another method, or fewer resamples.")
     replicates = both.layout.unflatten(both.job(parts).run(range(count)))
     with np.errstate(invalid="ignore"):

@@ -191,6 +191,7 @@ def _result(
         _bias_scale=1.0,
         block_length=None,
         _source=_Later(single),
+        _units=min(problem.data.sizes),
     )
 
 
@@ -210,3 +211,6 @@ class _Later:
 
     def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
         return self._source.studentized(se, count)
+
+    def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
+        return self._source.inner_shares(count, n_inner, slack)

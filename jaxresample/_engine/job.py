@@ -87,6 +87,24 @@ class Job:
         self._sweep(numbers, size, None, store)
         return stacked[None]
 
+    def add_up(self, numbers: range, each: int) -> Array:
+        """Stack the sums of every ``each`` replicates, which are single arrays."""
+        if self.program.placement.traced or each == 1:
+            values = self.run(numbers)
+            return values.reshape(-1, each, *values.shape[1:]).sum(axis=1)
+        sums: list[np.ndarray] = []
+        lock = threading.Lock()
+
+        def add(_: None, span: range, chunk: np.ndarray) -> None:
+            places = (np.arange(span.start, span.stop) - numbers.start) // each
+            with lock:  # Two lanes may share a sum.
+                if not sums:
+                    sums.append(np.zeros((len(numbers) // each, *chunk.shape[1:])))
+                np.add.at(sums[0], places, chunk[: len(span)])
+
+        self._sweep(numbers, self._chunk_size(len(numbers), snug=False), None, add)
+        return sums[0]
+
     def start(self, numbers: range) -> Callable[[], Tree]:
         """`run` in two halves. One brief chunk is computed while the caller does other work."""
         placement, size = self.program.placement, self._chunk_size(len(numbers), snug=False)

@@ -1,11 +1,13 @@
 """The bootstrap, under any scheme."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 from jaxresample._analysis.acceleration import acceleration
 from jaxresample._analysis.by import bootstrap_by
+from jaxresample._analysis.calibration import inner_shares
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_blind_to_extremes
 from jaxresample._analysis.entry import entry_point
@@ -14,7 +16,7 @@ from jaxresample._analysis.positions import warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.replicates import RARE_CLASS, examine
 from jaxresample._analysis.studentized import studentize
-from jaxresample._arrays import Array, Tree, row_count
+from jaxresample._arrays import Array, Tree, is_traced, row_count
 from jaxresample._engine import Job
 from jaxresample._engine.memory import TooLarge
 from jaxresample._engine.recheck import Rechecked
@@ -184,12 +186,13 @@ def _bootstrap(
         _bias_scale=traits[0].bias_scale,
         block_length=lengths[0] if len(lengths) == 1 else lengths or None,
         _source=run,
+        _units=min(each.units for each in traits),
     )
 
 
 @dataclass(frozen=True)
 class _Run:
-    """The compiled work behind a result, kept for `extend` and studentized intervals."""
+    """The compiled work behind a result, kept for `extend` and intervals that resample again."""
 
     problem: Problem
     schemes: Sequence[Scheme]
@@ -198,6 +201,8 @@ class _Run:
     keep: bool
     doubts: tuple[str, ...] = ()
     """Those that more replicates would not change."""
+    shares: dict[tuple[int, int], tuple[Array, Array]] = field(default_factory=dict)
+    """The last inner level, which serves every confidence level."""
 
     def replicate(
         self, numbers: range, started: Callable[[], Array] | None = None
@@ -232,6 +237,22 @@ class _Run:
         return studentize(
             self.problem, lambda both: _parts(both, self.schemes), se, count, independent
         )
+
+    def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
+        for scheme, traits in zip(self.schemes, self.traits, strict=True):
+            if not traits.units:
+                raise ValueError(
+                    "The calibrated interval resamples each resample, which is defined for "
+                    f"independent rows, Stratified and Clusters, but not {type(scheme).__name__}. "
+                    "Use one of those, or the default interval."
+                )
+        if (found := self.shares.get((count, n_inner))) is None:
+            parts = functools.partial(_parts, schemes=self.schemes)
+            found = inner_shares(self.problem, parts, count, n_inner, slack)
+            if not is_traced(found):
+                self.shares.clear()
+                self.shares[count, n_inner] = found
+        return found
 
 
 def _acceleration_or_why_not(

@@ -1,8 +1,10 @@
-"""The jackknife: leave out one row, d rows, or whole clusters."""
+"""The jackknife: leave out one row, d rows, runs of rows, or whole clusters."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, overload
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._analysis.by import jackknife_by, read_with_clusters
@@ -12,19 +14,22 @@ from jaxresample._analysis.entry import entry_point
 from jaxresample._analysis.positions import captures_row_numbers, warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem, keys_for
 from jaxresample._arrays import Tree, namespace
+from jaxresample._errors import warn
 from jaxresample._inputs.arguments import replicate_count, whole_number
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
+from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.counting import Count
-from jaxresample._plans.deletion import LeaveOneOut
+from jaxresample._plans.deletion import LeaveOneOut, LeaveRunOut
 from jaxresample._plans.selection import subsets
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.jackknife import JackknifeResult
-from jaxresample._schemes.groups import read_clusters
+from jaxresample._schemes.groups import FEW_CLUSTERS, read_clusters
 
 _MOST_PASSES = 2**10
+_REPORT_CI = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
 
 
 @overload
@@ -42,6 +47,7 @@ def jackknife(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     by: None = None,
+    block_size: int | None = None,
 ) -> JackknifeResult: ...
 @overload
 def jackknife(
@@ -62,6 +68,7 @@ def jackknife(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     by: Any = None,
+    block_size: int | None = None,
 ) -> JackknifeResult | GroupedResult:
     """Estimate a statistic's standard error and bias by leaving rows out.
 
@@ -74,6 +81,9 @@ def jackknife(
         median, needs sqrt(n) < d < n.
     clusters
         One label a row, to leave out whole clusters.
+    block_size
+        Leave out runs of this many consecutive rows, as of a series or a Markov chain. A shorter
+        last run is left out in its turn.
     n_resamples, key
         For d > 1: every subset is used if there are at most ``n_resamples``, and otherwise that
         many are drawn with ``key``.
@@ -85,15 +95,19 @@ def jackknife(
     0.1425
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
+    options = d, clusters, _read_block_size(block_size, d, clusters), n_resamples, key
     if by is not None:
-        return jackknife_by(by, _jackknife, _deletions, call, d, clusters, n_resamples, key)
-    return _jackknife(call, d, clusters, n_resamples, key)
+        return jackknife_by(by, _jackknife, _deletions, call, *options)
+    return _jackknife(call, *options)
 
 
-def _jackknife(call: Call, d: int, clusters: Any, n_resamples: int, key: Any) -> JackknifeResult:
+def _jackknife(
+    call: Call, d: int, clusters: Any, block_size: int | None, n_resamples: int, key: Any
+) -> JackknifeResult:
     checked, clusters = read_with_clusters(call, clusters)
-    remedy = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
-    labels = None if clusters is None else read_clusters(clusters, checked.kept[0], remedy)
+    if block_size:
+        return _of_blocks(call, checked, block_size)
+    labels = None if clusters is None else read_clusters(clusters, checked.kept[0], _REPORT_CI)
     units = checked.sizes if labels is None else (labels.count,)
     d, n_resamples = whole_number("d", d), replicate_count(n_resamples)
     if d >= min(units):
@@ -106,11 +120,7 @@ def _jackknife(call: Call, d: int, clusters: Any, n_resamples: int, key: Any) ->
 
     problem = Problem.create(call, checked, widen=True, replicates=_passes(checked, d))
     problem.require_room(sum(counts), "Return fewer values from the statistic.")
-    for at, rows in enumerate(checked.sizes):
-        if not (problem.statistic.has_weights or problem.outline) and captures_row_numbers(
-            problem, rows
-        ):
-            warn_if_rows_are_captured(problem, at)
+    _warn_of_row_numbers(problem)
     runs = [
         problem.vary_one_sample(at, by_cluster(plan, labels), count, **token)
         for at, (plan, count, token) in enumerate(deletions)
@@ -122,6 +132,53 @@ def _jackknife(call: Call, d: int, clusters: Any, n_resamples: int, key: Any) ->
         warn_if_not_smooth(problem, replicates, "jackknife")
     warn_if_rounding_dominates(problem, replicates, max(units) // d)
     return result
+
+
+def _of_blocks(call: Call, data: Data, size: int) -> JackknifeResult:
+    if size >= min(data.sizes):
+        raise ValueError(
+            f"block_size must be less than the {min(data.sizes)} rows, not {size}. Choose runs "
+            "that are longer than the dependence, and leave ten or more of them."
+        )
+    blocks = [Labels(np.arange(rows, dtype=np.int32) // size) for rows in data.sizes]
+    counts = tuple(each.count for each in blocks)
+    if min(counts) < FEW_CLUSTERS:
+        warn(f"There are only {min(counts)} blocks, so the standard error is noisy. {_REPORT_CI}")
+    problem = Problem.create(call, data, widen=True)
+    problem.require_room(sum(counts), "Return fewer values from the statistic.")
+    _warn_of_row_numbers(problem)
+    runs = []
+    for at, each in enumerate(blocks):
+        whole, rest = divmod(len(each.codes), size)
+        runs.append(problem.vary_one_sample(at, LeaveRunOut(each, size), whole))
+        if rest:  # Its resample has another length, and so a program of its own.
+            last = functools.partial(jnp.add, np.int32(whole))
+            runs.append(problem.vary_one_sample(at, LeaveRunOut(each, rest), 1, token=last))
+    replicates = namespace(runs).concatenate(runs)
+    result = JackknifeResult(problem.layout, problem.estimate, replicates, 1, counts, counts)
+    problem.report_failures(result.n_failed, sum(counts))
+    warn_if_rounding_dominates(problem, replicates, max(counts))
+    return result
+
+
+def _read_block_size(block_size: Any, d: Any, clusters: Any) -> int | None:
+    """None for single rows."""
+    if block_size is None:
+        return None
+    size = whole_number("block_size", block_size)
+    if clusters is not None or whole_number("d", d) != 1:
+        raise ValueError(
+            "block_size= already says which rows to leave out. Drop d= and clusters=, or drop it."
+        )
+    return size if size > 1 else None
+
+
+def _warn_of_row_numbers(problem: Problem) -> None:
+    if problem.statistic.has_weights or problem.outline:
+        return
+    for at, rows in enumerate(problem.data.sizes):
+        if captures_row_numbers(problem, rows):
+            warn_if_rows_are_captured(problem, at)
 
 
 def _passes(data: Data, d: int) -> int:

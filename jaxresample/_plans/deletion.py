@@ -11,7 +11,9 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree, along_rows, take
 from jaxresample._engine import Placement
+from jaxresample._inputs.labels import Labels
 from jaxresample._plans.base import Plan, Ranks, RowPlan, Totals
+from jaxresample._plans.clusters import Clustered
 
 
 class Unchanged(Plan):
@@ -130,3 +132,26 @@ class LeaveWindowOut(RowPlan):
     def skipping(self, start: Array) -> Array:
         positions = lax.iota(np.int32, len(self.order) - self.size)
         return take(self.order, jnp.where(positions >= start, positions + self.size, positions))
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveRunOut(RowPlan):
+    """The token numbers runs of consecutive rows. It must name one that has ``size`` rows."""
+
+    runs: Labels
+    size: int
+
+    sums_ahead = True
+
+    def total(self, rows: int) -> int:
+        return rows - self.size
+
+    def rows(self, token: Any) -> Array:
+        positions = lax.iota(np.int32, len(self.runs.codes) - self.size)
+        return positions + self.size * (positions >= token * int(self.runs.sizes[0]))
+
+    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+        return (lax.iota(np.int32, rows) // int(self.runs.sizes[0]) != token).astype(dtype)
+
+    def totals(self, table: Array, placement: Placement) -> Totals:
+        return Clustered(LeaveOneOut(self.runs.count), self.runs).totals(table, placement)

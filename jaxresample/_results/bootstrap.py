@@ -13,7 +13,7 @@ from jaxresample._inputs.arguments import flag, one_of, replicate_count
 from jaxresample._results import checks, mapping, overview, plots
 from jaxresample._results.acceleration import Jackknives
 from jaxresample._results.base import LIVE, SIZED, STATIC, StatisticResult, pytree
-from jaxresample._results.bounds import METHODS, Request, band
+from jaxresample._results.bounds import METHODS, Request, band, better_method
 from jaxresample._results.intervals import END_NAMES, Interval, Tails
 from jaxresample._results.inversion import pvalues, read_null
 from jaxresample._results.moments import Moments, Products, count_of, deviations
@@ -33,6 +33,9 @@ class Source(Protocol):
 
     def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
         """The sample's standard error, and each replicate's deviation over its own."""
+
+    def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
+        """The shares of each resample's own replicates that lie below the estimate, and fail."""
 
 
 @pytree
@@ -58,6 +61,8 @@ class BootstrapResult(StatisticResult):
     _source: Source | None = field(default=None, metadata=LIVE)
     _jackknives: Jackknives | None = field(default=None, metadata=SIZED)
     """What gave the acceleration, and gives that of a function of the statistic."""
+    _units: int = field(default=0, metadata=SIZED)
+    """The smallest sample's rows or clusters, if the calibrated interval is available."""
 
     _reported = ("estimate", "se", "bias", "bias_corrected", "mc_error", "n_resamples", "n_failed")
 
@@ -107,6 +112,7 @@ class BootstrapResult(StatisticResult):
         se: Callable[..., Tree] | None = None,
         *,
         simultaneous: bool = False,
+        n_inner: int | None = None,
     ) -> Interval:
         """A confidence interval.
 
@@ -115,9 +121,10 @@ class BootstrapResult(StatisticResult):
         level
             The confidence, between 0 and 1.
         method
-            "normal", "normal_bc", "percentile", "basic", "bc", "bca" or "studentized". The
-            default is BCa where the scheme supports it, else percentile; "studentized" if ``se``
-            is given; and "normal" if the replicates were not kept.
+            "normal", "normal_bc", "percentile", "basic", "bc", "bca", "studentized" or
+            "calibrated". The default is BCa where the scheme supports it, else percentile;
+            "studentized" if ``se`` is given, "calibrated" if ``n_inner`` is; and "normal" if the
+            replicates were not kept.
         alternative
             "two-sided"; "less" for an upper bound alone; "greater" for a lower bound alone.
         se
@@ -126,8 +133,10 @@ class BootstrapResult(StatisticResult):
         simultaneous
             If True, the band t ± q se that holds all components at once. It is a method of its
             own, so it takes neither ``method`` nor ``se``.
+        n_inner
+            For "calibrated": how often each resample is resampled. The default is 250.
         """
-        ends, doubts = self._ends(Tails.read(level, alternative), method, se, simultaneous)
+        ends, doubts = self._ends(Tails.read(level, alternative), method, se, simultaneous, n_inner)
         for doubt in doubts:
             advise(doubt)
         return Interval(*map(self._layout.unflatten, ends))
@@ -138,6 +147,8 @@ class BootstrapResult(StatisticResult):
         alternative: str = "two-sided",
         method: str | None = None,
         se: Callable[..., Tree] | None = None,
+        *,
+        n_inner: int | None = None,
     ) -> Tree:
         """For each component, the smallest 1 - level at which `ci` leaves out ``null``.
 
@@ -146,7 +157,7 @@ class BootstrapResult(StatisticResult):
         1 / (B + 1) for each tail.
         """
         tails, values = Tails.read(alternative=alternative), read_null(null, self._layout)
-        request = self._request(method, se)
+        request = self._request(method, se, n_inner)
         bound = request.bound()
         tails.ends(bound)  # It has the doubts of the 95% interval.
         for doubt in request.doubts:
@@ -183,6 +194,7 @@ class BootstrapResult(StatisticResult):
             _why_no_bca=_NO_JACKKNIFE if lost else self._why_no_bca,
             _epsilon=epsilon,
             _source=_Mapped(self, f) if self._source else None,
+            _units=0,
             _doubts=tuple(doubts),
         )
 
@@ -276,25 +288,35 @@ class BootstrapResult(StatisticResult):
             return replicates
         return self._estimate[..., None, :] + self._scale * deviations(replicates, self._estimate)
 
-    def _request(self, method: str | None, se: Any) -> Request:
-        if method is None and se is None:
+    def _request(self, method: str | None, se: Any, n_inner: int | None) -> Request:
+        if method is None and se is None and n_inner is None:
             request = Request(self, self._default_method)
             if request.method != self._preferred_method:
                 request.doubt(f"This is the percentile interval, not BCa: {self._why_no_bca}.")
             return request
-        method = "studentized" if method is None else one_of("method", method, METHODS)
+        implied = "calibrated" if se is None else "studentized"
+        method = implied if method is None else one_of("method", method, METHODS)
         if se is not None and method != "studentized":
             raise ValueError(f"se= is not used by method={method!r}. Pass method='studentized'.")
-        return Request(self, method, se)
+        if n_inner is None:
+            return Request(self, method, se)
+        if method != "calibrated":
+            raise ValueError(f"n_inner= is not used by method={method!r}. Pass 'calibrated'.")
+        return Request(self, method, n_inner=replicate_count(n_inner, "n_inner"))
 
     def _ends(
-        self, tails: Tails, method: str | None = None, se: Any = None, simultaneous: bool = False
+        self,
+        tails: Tails,
+        method: str | None = None,
+        se: Any = None,
+        simultaneous: bool = False,
+        n_inner: int | None = None,
     ) -> tuple[tuple[Array, Array], list[str]]:
         """An interval's ends, and the doubts about them."""
         if not flag("simultaneous", simultaneous):
-            request = self._request(method, se)
+            request = self._request(method, se, n_inner)
             return tails.ends(request.bound()), request.doubts
-        if method is not None or se is not None:
+        if method is not None or se is not None or n_inner is not None:
             raise ValueError(
                 "The simultaneous band is a method of its own, t ± q se. Drop method= and se=, or "
                 "for k components use that method with level=1 - (1 - level) / k."
@@ -310,7 +332,9 @@ class BootstrapResult(StatisticResult):
             notes.append(f"block length {np.round(np.asarray(self.block_length), 2)}")
         ends, doubts = self._ends(Tails.read())
         columns = {"se": self._se, "bias": self._bias, **dict(zip(END_NAMES, ends, strict=True))}
-        return replace(self._tabulate("Bootstrap", columns, "; ".join(notes)), doubts=doubts)
+        table = self._tabulate("Bootstrap", columns, "; ".join(notes))
+        advice = better_method(self._acceleration, self._units)
+        return replace(table, notes=[*table.notes, *advice], doubts=doubts)
 
 
 @dataclass(frozen=True)
@@ -329,4 +353,10 @@ class _Mapped:
             "A result from map has no studentized interval, which needs each resample's own "
             "standard error. Bootstrap the composed statistic, lambda x: f(statistic(x)), with "
             "the same key, or use method='bca'."
+        )
+
+    def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
+        raise ValueError(
+            "A result from map has no calibrated interval, which resamples again. Bootstrap the "
+            "composed statistic, lambda x: f(statistic(x)), with the same key."
         )

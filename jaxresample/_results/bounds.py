@@ -20,7 +20,11 @@ from jaxresample._results.percentiles import percentiles
 if TYPE_CHECKING:
     from jaxresample._results.bootstrap import BootstrapResult
 
+N_INNER = 250
 _LEAST_IN_TAIL = 5
+_MOST_INNER_FAILURES = 0.01
+# An acceleration that the mean of 30 lognormal rows mostly exceeds, and of normal ones hardly ever.
+_SKEWED, _SMALL = 0.04, 100
 
 
 @dataclass
@@ -30,6 +34,7 @@ class Request:
     result: "BootstrapResult"
     method: str
     se: Any = None
+    n_inner: int = N_INNER
     doubts: list[str] = field(default_factory=list)
 
     def bound(self) -> Bound:
@@ -90,6 +95,17 @@ def band(request: Request, tails: Tails) -> tuple[Array, Array]:
     low, high = estimate - reach, estimate + reach
     endless = xp.full_like(low, np.inf)
     return -endless if tails.low is None else low, endless if tails.high is None else high
+
+
+def better_method(acceleration: Array, units: int) -> list[str]:
+    """A line of advice, if the sample is small and skewed enough for BCa to fall well short."""
+    if acceleration is None or not units:
+        return []
+    limit = _SKEWED if units <= _SMALL else 2 * _SKEWED
+    # One component in many may look skewed by chance.
+    if (abs(acceleration) > limit).mean() < 1 / 4:
+        return []
+    return ["For a sample this small and skewed, ci(method='calibrated') covers better."]
 
 
 def _normal(request: Request) -> Bound:
@@ -158,6 +174,40 @@ def _bca(request: Request) -> Bound:
     return _bc(request, xp.where(flat, 0, result._acceleration))
 
 
+def _calibrated(request: Request) -> Bound:
+    """The percentile bound, at the level that has the wanted confidence among the resamples."""
+    result, n_inner = request.result, request.n_inner
+    source, spread = result._live_source("This interval"), Distribution.of(request.replicates())
+    slack = spread.tie_slack(result._estimate, result._epsilon)
+    shares, failed = source.inner_shares(result.n_resamples, n_inner, slack)
+    levels, varies = Distribution.of(shares), _varies(result)
+    concrete = not is_traced(shares, varies)
+    if concrete and (share := (failed.mean(axis=0) * varies).max()) > _MOST_INNER_FAILURES:
+        request.doubt(
+            f"The statistic is NaN on {share:.1%} of the inner resamples, which are left out of "
+            "the calibration. If a rare class goes missing, use schemes.Stratified."
+        )
+
+    def bound(level: Any) -> Array:
+        moved = levels.quantile(level)
+        if concrete and isinstance(level, float) and request.can_place(min(level, 1 - level)):
+            tail, end = np.minimum(moved, 1 - moved)[varies], "lower" if level < 0.5 else "upper"
+            if (tail < 0.5 / n_inner).any():
+                request.doubt(
+                    f"Calibration ran out of inner replicates at the {end} end, so that bound is "
+                    f"the last replicate and may fall short. Raise n_inner from {n_inner:,}. If "
+                    "that does not help, the sample is too small: use method='studentized'."
+                )
+            elif (tail < 1 / (result.n_resamples + 1)).any():
+                request.doubt(
+                    f"Too few replicates: calibration moved the {end} bound out to the last of "
+                    "them. Raise n_resamples, or extend()."
+                )
+        return spread.quantile(moved)
+
+    return bound
+
+
 def _varies(result: "BootstrapResult") -> Array:
     """Whether each component's replicates differ by more than rounding."""
     return result._moments.spread(0) > 16 * result._epsilon * abs(result._estimate)
@@ -177,4 +227,5 @@ METHODS = {
     "bc": Method(_bc),
     "bca": Method(_bca),
     "studentized": Method(_studentized),
+    "calibrated": Method(_calibrated),
 }

@@ -73,12 +73,17 @@ class Distribution:
         return xp.where(self.count > 0, xp.where(reaches_infinity, high, between), np.nan)
 
     @np.errstate(invalid="ignore")
-    def shares_around(self, estimate: Array, epsilon: float) -> tuple[Array, Array]:
-        """The shares of replicates below the estimate, and tied with it."""
+    def tie_slack(self, estimate: Array, epsilon: float) -> Array:
+        """How far a replicate may lie from the estimate, and yet tie with it."""
         xp = namespace(self._ordered)
         spread = max(_TIE_SPREAD, 64 * epsilon) * (self.quantile(0.75) - self.quantile(0.25))
         spread = xp.where(xp.isfinite(spread), spread, 0)
-        slack = (spread + _TIE_ULPS * epsilon * xp.abs(estimate))[..., None]
+        return spread + _TIE_ULPS * epsilon * xp.abs(estimate)
+
+    @np.errstate(invalid="ignore")
+    def shares_around(self, estimate: Array, epsilon: float) -> tuple[Array, Array]:
+        """The shares of replicates below the estimate, and tied with it."""
+        xp, slack = namespace(self._ordered), self.tie_slack(estimate, epsilon)[..., None]
 
         if self._is_one_finite_row and math.isfinite(slack[0, 0]):
             gaps = self._ordered[0] - estimate

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 FORMAT = 2
-"""Format 1 lacks ``_doubts``, ``_library`` and a bootstrap's ``_jackknives``. All have defaults."""
+"""Format 1 lacks ``_doubts``, ``_library``, ``_jackknives`` and ``_units``, which have defaults."""
 
 _TYPES: dict[str, type["Stored"]] = {}
 

@@ -23,6 +23,8 @@ class Traits:
     why_no_bca: str | None
     independent_rows: bool = False
     """Whether leaving out rows gives a resample's standard error."""
+    units: int = 0
+    """How many rows or clusters it draws, if a resample can be resampled in the same way."""
     moves_rows: bool = True
     """Whether a resample holds the sample's rows in other places."""
     strata: Labels | None = None
@@ -87,4 +89,4 @@ class Ordinary(Scheme):
         return WithReplacement(row_count(data), row_count(data))
 
     def _traits(self, rows: int) -> Traits:
-        return Traits(None, independent_rows=True)
+        return Traits(None, independent_rows=True, units=rows)

@@ -10,10 +10,11 @@ from jaxresample._errors import warn
 from jaxresample._inputs.labels import Labels, labels_for, labels_or_name
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import Clustered
+from jaxresample._plans.crossed import Product
 from jaxresample._plans.independent import within_strata
 from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme
 
-_FEW_CLUSTERS = 10
+FEW_CLUSTERS = 10
 _USE_JACKKNIFE = "Bootstrap intervals are too narrow; prefer jackknife(..., clusters=labels).ci()."
 
 
@@ -37,7 +38,7 @@ class Stratified(Scheme):
         return Stratified(strata)
 
     def _traits(self, rows: int) -> Traits:
-        return Traits(None, strata=self.labels)
+        return Traits(None, units=rows, strata=self.labels)
 
 
 @scheme
@@ -69,7 +70,8 @@ class Clusters(Scheme):
         return settled
 
     def _traits(self, rows: int) -> Traits:
-        return Traits(None, strata=self._strata_of_clusters(), clusters=self.labels)
+        strata = self._strata_of_clusters()
+        return Traits(None, units=self.labels.count, strata=strata, clusters=self.labels)
 
     def _strata_of_clusters(self) -> Labels:
         if self.strata is None:
@@ -84,6 +86,37 @@ class Clusters(Scheme):
         return Labels(codes, "strata")
 
 
+@scheme
+class Crossed(Scheme):
+    """Two-way clusters, such as users and items: ``a`` and ``b`` each have one label a row.
+
+    Each factor is resampled on its own, and a row's weight is the product of its labels' counts
+    (Owen, 2007). If `explain` says that a function cannot take weights, wrap it in ``on_host``.
+    """
+
+    a: Any = field(metadata=STATIC)
+    b: Any = field(metadata=STATIC)
+
+    paired = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "a", labels_or_name(self.a, "a"))
+        object.__setattr__(self, "b", labels_or_name(self.b, "b"))
+
+    def plan(self, *data: Any) -> Plan:
+        return Product(self.a, self.b)
+
+    def _for_data(self, sample: Sample, kept: np.ndarray) -> Scheme:
+        remedy = "Each factor of Crossed needs that many labels, or intervals are too narrow."
+        a, b = (read_clusters(each, kept, remedy) for each in (self.a, self.b))
+        if len(np.unique(a.codes.astype(np.int64) * b.count + b.codes)) == max(a.count, b.count):
+            warn(
+                "One factor of Crossed is nested in the other, so its variance is counted twice. "
+                "Use Clusters with the coarser labels."
+            )
+        return Crossed(a, b)
+
+
 def read_clusters(values: Any, kept: np.ndarray, remedy: str = _USE_JACKKNIFE) -> Labels:
     clusters = Labels.read(values, "clusters").for_rows(kept)
     if clusters.count < 2:
@@ -91,9 +124,9 @@ def read_clusters(values: Any, kept: np.ndarray, remedy: str = _USE_JACKKNIFE) -
             "There is a single cluster, so nothing varies between clusters. Pass labels for at "
             "least two clusters, or resample rows."
         )
-    if clusters.count < _FEW_CLUSTERS:
+    if clusters.count < FEW_CLUSTERS:
         warn(
-            f"There are only {clusters.count} clusters. With fewer than {_FEW_CLUSTERS}, standard "
+            f"There are only {clusters.count} clusters. With fewer than {FEW_CLUSTERS}, standard "
             f"errors are noisy. {remedy}"
         )
     return clusters
