@@ -15,7 +15,7 @@ from jaxresample import schemes, stats
 from jaxresample._draws import bits
 from jaxresample._draws.indices import indices, indices_below
 from jaxresample._inputs.keys import seed_from
-from tests.helpers import close, share_near
+from tests.helpers import close, drawn_rows, share_near
 
 pytestmark = pytest.mark.filterwarnings("ignore:Calibration ran out")
 
@@ -178,3 +178,12 @@ def test_only_a_small_skewed_sample_is_pointed_to_it():
     assert not advised(np.log(skewed))
     assert not advised(np.tile(skewed, 20))
     assert not advised(skewed, scheme=schemes.Poisson())
+
+
+def test_the_bootstrap_t_of_fewer_rows_is_not_rescaled():
+    scheme = schemes.Subsample(14, replace=True)
+    drawn = X[drawn_rows(40, 999, scheme=scheme)]
+    ratios = (drawn.mean(axis=1) - X.mean()) / scipy.stats.sem(drawn, axis=1)
+    boot = jrs.bootstrap(lambda v: v.mean(), X, key=0, n_resamples=999, scheme=scheme)
+    expected = X.mean() - scipy.stats.sem(X) * np.quantile(ratios, [0.975, 0.025])
+    close(boot.ci(method="studentized"), expected)

@@ -101,7 +101,8 @@ def test_functions_that_agree_at_some_sizes_share_no_form(rows, places, rng, x64
 )
 def test_integer_sums_stay_exact_in_float32(function, rng):
     data, draws = (rng.integers(3000, 3010, 12).astype(np.float32),), with_totals(rng, 12, [12] * 4)
-    assert_right("weights", lambda x: function(x.astype(int)), data, (12,), draws)
+    with jax.enable_x64(False):
+        assert_right("weights", lambda x: function(x.astype(int)), data, (12,), draws)
 
 
 @pytest.mark.parametrize(

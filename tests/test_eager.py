@@ -80,7 +80,7 @@ def gathers(x, at):
 
 def scatters(x, at):
     windows = lax.ScatterDimensionNumbers((0, 2), (1,), (2, 1))
-    new = jnp.arange(24.0).reshape(2, 6, 2)
+    new = jnp.arange(24, dtype=x.dtype).reshape(2, 6, 2)
     return [
         [
             [op(x, at, new, windows, mode=mode) for op in (lax.scatter, lax.scatter_add)],

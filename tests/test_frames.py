@@ -288,3 +288,74 @@ def test_a_model_reads_by_name_and_gets_integer_labels():
     bare = jrs.Model(lambda x, y: (x * (y == 2)).sum(), lambda count, x: jnp.full(len(x), count))
     expected = jrs.cross_validate(bare, ARM == "a", VISITS, split=splits.KFold(4, groups=USER))
     close(named.predictions, expected.predictions)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jrs.on_host])
+@pytest.mark.parametrize(
+    ("names", "gap"),
+    [
+        ([2023, 2024], lambda d: (d[2024] - d[2023]).mean()),
+        ([0, 1], lambda d: (d[1] - d[0]).mean()),
+        ([0, 1], lambda d: (d[:, 1] - d[:, 0]).mean()),
+        (["real", "imag"], lambda d: (d.imag - d.real).mean()),
+    ],
+)
+def test_names_that_an_array_answers_to_are_columns(names, gap, wrap):
+    table = np.random.default_rng(0).normal(size=(12, 2))
+    jack = jrs.jackknife(wrap(gap), pd.DataFrame(table, columns=names))
+    close(jack.pseudo_values, table[:, 1] - table[:, 0])
+
+
+def test_a_column_named_as_the_transpose_is_doubted():
+    with pytest.warns(jrs.ResampleWarning, match="transpose"):
+        jrs.jackknife(lambda d: d.T.mean(), pd.DataFrame({"T": [1.0, 2, 4], "p": [3.0, 5, 9]}))
+
+
+def test_numbers_as_categories_keep_their_own_order():
+    frame = pd.DataFrame({"rank": pd.Categorical([1, 1, 1, 2, 3], [3, 2, 1], ordered=True)})
+    close(jrs.jackknife(jrs.on_host(lambda d: (d["rank"] > 2).mean()), frame).estimate, 0.6)
+    with pytest.warns(jrs.ResampleWarning, match="host"):
+        close(jrs.jackknife(lambda d: (d["rank"] > 2).mean(), frame).estimate, 0.6)
+
+
+def test_columns_read_after_a_comparison_of_text_still_compile():
+    frame = pd.DataFrame({"a": list("xyz") * 10, "b": list("xwx") * 10, "v": np.arange(30.0)})
+
+    def matched(d):
+        return ((d.a == d.b) * d.v).mean()
+
+    assert jrs.explain(matched, frame).form == "sums"
+    close(jrs.jackknife(matched, frame).estimate, matched(frame))
+
+
+def test_grouping_by_the_resampled_clusters_is_doubted():
+    frame = pd.DataFrame({"user": np.repeat(np.arange(12), 2), "v": np.arange(24.0)})
+    per_user = jrs.on_host(lambda d: d.groupby("user").v.mean().mean())
+    with pytest.warns(jrs.ResampleWarning, match="merges the copies"):
+        jrs.bootstrap(per_user, frame, key=0, n_resamples=20, scheme=jrs.schemes.Clusters("user"))
+
+
+def test_a_frame_that_must_be_whole_names_its_incomplete_column():
+    frame = pd.DataFrame({"x": [1.0, 2, 4], "note": None})
+    with pytest.raises(ValueError, match="note"):
+        jrs.jackknife(lambda d: d.x.sum() / d.size, frame)
+
+
+def test_named_components_are_matched_by_name_in_map_and_pvalue():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(5, size=20), "y": rng.normal(2, size=20)})
+    boot = jrs.bootstrap(jrs.on_host(lambda d: d[["y", "x"]].mean()), frame, key=0, n_resamples=299)
+    close(boot.pvalue(pd.Series({"x": 5, "y": 2})), boot.pvalue(np.array([2, 5])))
+    close(boot.map(lambda t: t["x"] - t.y).replicates, np.diff(boot.replicates)[:, 0])
+    assert list(boot.map(np.exp).to_frame()["name"]) == ["y", "x"]
+    means = jrs.jackknife(jrs.stats.mean, frame)
+    close(means.map(lambda t: t["x"] - t["y"]).pseudo_values, frame.x - frame.y)
+
+
+def test_a_curve_takes_periods_and_refuses_the_sorted_keys_of_a_dict():
+    table = np.random.default_rng(0).normal(size=(9, 2))
+    months = pd.period_range("2024-01", periods=2, freq="M")
+    ticks = jrs.jackknife(jrs.stats.mean, table).plot(x=months).get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["2024-01", "2024-02"]
+    with pytest.raises(ValueError, match="sorts a dict's keys"):
+        jrs.jackknife(lambda v: {"p5": v.mean(), "p25": v.var()}, table).plot(x=[5, 25])

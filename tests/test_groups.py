@@ -225,6 +225,7 @@ def test_interruptions_are_not_failures(error):
 
 
 def test_workers_have_the_callers_settings_and_stop_at_ctrl_c():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     seen, device = [], jax.devices()[1]
     with jax.enable_x64(True), jax.default_device(device):
         look = lambda _: seen.append((jax.config.jax_enable_x64, jax.config.jax_default_device))  # noqa: E731

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
+import sklearn.metrics
 
 import jaxresample as jrs
 from jaxresample import stats
@@ -287,3 +288,12 @@ def test_step_down_max_t(alternative, extremity, rng):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_host_metric_that_checks_its_labels_can_be_tested():
+    labels, predicted = np.array([0, 0, 0, 1, 1, 1]), np.array([0, 0, 0, 1, 1, 1])
+    accuracy = jrs.on_host(sklearn.metrics.accuracy_score)
+    test = jrs.permutation_test(
+        accuracy, labels, predicted, kind="association", alternative="greater"
+    )
+    close(test.pvalue, 1 / 20)

@@ -66,6 +66,10 @@ def split_for(split: Any, x: Any) -> Any:
 
 def _read_responses(y: Any, scoring: Scoring) -> tuple[Any, Kind | None]:
     """Text becomes places among its sorted labels. Nothing else is left in a frame library."""
+    if isinstance(y, str):
+        raise TypeError(
+            f"y must hold the responses. Pass frame[{y!r}], and leave that column out of x."
+        )
     if is_plain(y):
         return y, None
     if frame_of(y) is not None:

@@ -18,6 +18,7 @@ from jaxresample._analysis.unread import unread_columns
 from jaxresample._arrays import Sample, Tree, row_count, take
 from jaxresample._engine import is_tracing
 from jaxresample._errors import collected_doubts, muted, warn, withheld_warnings
+from jaxresample._inputs.ambiguous import Touched
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.kinds import kinds_in
@@ -48,7 +49,8 @@ def receive(source: Source, traced: Code | None, on_host: Code) -> Data:
     """If nothing works, give the data whose error will tell the user most."""
     if source.is_plain:
         return source.floats()
-    floats = functools.cache(lambda: _tried(source.floats))
+    misread = _misreads_an_array(source, traced or on_host)
+    floats = functools.cache(lambda: _Trial(error=misread) if misread else _tried(source.floats))
     named = _Trial(error=TypeError("It runs on the host."))
     if traced is not None:
         trace = functools.partial(_trace, traced)
@@ -82,9 +84,23 @@ def receive(source: Source, traced: Code | None, on_host: Code) -> Data:
     if complaint and not (source.has_native and isinstance(complaint, AttributeError | IndexError)):
         return floats().accepted()
     # Code written for JAX cannot take a frame at all, so its error with arrays says more.
-    arrays_say_more = _raised_by_jax(failures[0].error) or (named.by_name and not failures[0].data)
+    needs_a_frame = type(failures[-1].error) is AttributeError
+    arrays_say_more = _raised_by_jax(failures[0].error) or (
+        named.by_name and not failures[0].data and not needs_a_frame
+    )
     telling = failures[-1] if arrays_say_more else failures[0]
     return telling.accepted(named.error if traced else None)
+
+
+def _misreads_an_array(source: Source, code: Code) -> TypeError | None:
+    """An array would give a row for ``d[2024]``, and all its columns for ``d.real``."""
+    error = _error_of(lambda: (arguments := source.probed()) and code(arguments))
+    if not isinstance(error, Touched):
+        return None
+    if error.args == ("T",):
+        warn("`.T` is read as the frame's transpose. For its column of that name, write ['T'].")
+        return None
+    return TypeError(f"The column {error.args[0]!r} cannot be read from an array.")
 
 
 def _on_the_host(source: Source, code: Code) -> Iterator[_Trial]:

@@ -89,11 +89,19 @@ def _by_derivatives(problem: Problem, resolution: float) -> Array | None:
 
 
 def _by_differences(problem: Problem, resolution: float) -> Array:
-    def probes(traced: Problem) -> list[Part]:
-        data = traced.on_device.arguments
-        return [traced.part(data, Simulated(lambda number: _probe(data, number, resolution)))]
+    def probed(moves_whole: bool) -> Array:
+        def probes(traced: Problem) -> list[Part]:
+            data = traced.on_device.arguments
+            return [
+                traced.part(data, Simulated(lambda at: _probe(data, at, resolution, moves_whole)))
+            ]
 
-    values = problem.job(probes).run(range(4 * _PROBES), snug=True)
+        return problem.job(probes).run(range(4 * _PROBES), snug=True)
+
+    try:
+        values = probed(moves_whole=True)
+    except (IndexError, KeyError, ValueError):  # As scikit-learn does, for labels that were moved.
+        values = probed(moves_whole=False)
     xp, (before, after) = namespace(values), values.reshape(2, 2, _PROBES, -1)
     moves = xp.sort(xp.nan_to_num(xp.abs(after - before), posinf=0), axis=1)
     # The largest moves may be chance steps across a discontinuity.
@@ -108,7 +116,7 @@ def _own_rounding(values: Array, key: Array, resolution: float) -> Array:
     return jnp.where(exact, 0, jnp.where(upwards, values, -values) * resolution / 2)
 
 
-def _probe(arguments: Sample, number: Array, resolution: float) -> Sample:
+def _probe(arguments: Sample, number: Array, resolution: float, moves_whole: bool) -> Sample:
     """The first half of the probes are the data before a nudge, and the second half after."""
     nudged, pair = jnp.divmod(number, 2 * _PROBES)
     leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
@@ -119,7 +127,9 @@ def _probe(arguments: Sample, number: Array, resolution: float) -> Sample:
         together = jnp.where(pair >> at % 4 & 1 == 1, leaf, -leaf) * jnp.finfo(leaf.dtype).eps
         aside = _stepped_aside(leaf, bits.replicate_key(_SEED, pair, at), resolution)
         # Whole numbers may be labels, which the statistic compares exactly.
-        spared = (pair >= _PROBES) & (leaf == jnp.round(leaf)).all(axis=0, keepdims=True)
+        spared = ((pair >= _PROBES) | (not moves_whole)) & (leaf == jnp.round(leaf)).all(
+            axis=0, keepdims=True
+        )
         nudge = nudged.astype(leaf.dtype) * _NUDGE * (each + together)
         moved.append(jnp.where(spared, leaf, aside + nudge))
     return jax.tree.unflatten(structure, moved)

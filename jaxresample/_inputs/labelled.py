@@ -28,8 +28,12 @@ def labelled(value: Any) -> Any:
     if labels is None:
         return array
     named = array.view(Labelled)
-    named.labels = tuple(".".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels)
+    named.labels = tuple(map(label_text, labels))
     return named
+
+
+def label_text(label: Any) -> str:
+    return ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def aligned(value: Any, labels: tuple[str, ...], shape: tuple[int, ...]) -> Any:

@@ -85,16 +85,20 @@ class Columns:
         self._chosen = names.listed if chosen is None else chosen
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
-            for name in key:
+        if isinstance(key, list) and key and all(map(self._is_name, key)):
+            for name in map(str, key):
                 self._names.column(name, self._held)
-            return Columns(self._held, self._names, tuple(key))
-        if not isinstance(key, str):
+            return Columns(self._held, self._names, tuple(map(str, key)))
+        if not self._is_name(key):
             raise TypeError(
                 "A compiled frame is indexed by the names of its columns. To pick rows, use a "
                 "mask in the reduction, as in jnp.mean(d.x, where=d.arm == 'b')."
             )
-        return self._names.column(key, self._held)
+        return self._names.column(str(key), self._held)
+
+    def _is_name(self, key: Any) -> bool:
+        numbered = isinstance(key, int | np.integer) and str(key) in self._names.listed
+        return numbered or isinstance(key, str)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name in ("_held", "_names", "_chosen"):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxresample._arrays import Sample, Tree
+from jaxresample._inputs.ambiguous import Probed, ambiguous_labels
 from jaxresample._inputs.data import Data, checked_data, read_argument, read_data, require_rows
 from jaxresample._inputs.frames import frame_of, series_of, title_of
 from jaxresample._inputs.kinds import Kinded
@@ -66,6 +67,16 @@ class Source:
             return read_argument(value, name)[0]
 
         return tuple(map(sketch, self.unlabelled, self.names))
+
+    def probed(self) -> Sample | None:
+        """For a trial, if any frame has a name that an array would answer to."""
+        labels = list(map(ambiguous_labels, self.frames))
+        if not any(labels):
+            return None
+        return tuple(
+            Kinded(np.zeros(len(frame)), Probed(own)) if own else argument
+            for frame, own, argument in zip(self.frames, labels, self.watched(), strict=True)
+        )
 
     def watched(self) -> Sample:
         """For a trial, which records the columns that are asked of each frame."""

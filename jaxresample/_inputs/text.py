@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._arrays import Array, Tree, namespace
@@ -106,9 +107,10 @@ class Text(Opaque):
 
     def _coded(self, other: Any) -> Array:
         if isinstance(other, Text):
-            if other._words.vocabulary != self._words.vocabulary:
-                self._refuse()
-            return other._codes
+            if other._words.vocabulary == self._words.vocabulary:
+                return other._codes
+            # Only in a trial, which reads each column on its own.
+            return jnp.asarray(self._words.codes(other._words.vocabulary))[other._codes.astype(int)]
         if isinstance(other, str):
             return self._words.code(other)
         words = np.asarray(other, object) if isinstance(other, np.ndarray | list | tuple) else None

@@ -29,6 +29,9 @@ def read_typed(value: Any, name: str, keeps_missing: bool = False) -> Tree:
         name = f"{name} (column {title!r})"
     if series is not None and (text := _text_of_series(series, name)):
         return text
+    if series is not None and _has_an_order_of_its_own(series):
+        why = f"{name} holds ordered categories, which only its own library can compare."
+        return _read_items(series.to_numpy(), name, TypeError(why))
     try:
         floats = read_array(value, argument)[0]
     except TypeError as error:
@@ -109,6 +112,13 @@ def _whole_type(value: Any, series: Any) -> np.dtype | None:
             return None
         return np.dtype(bool if all(isinstance(x, bool | np.bool_) for x in present) else np.int64)
     return np.dtype(array.dtype) if array.dtype.kind in "biu" else None
+
+
+def _has_an_order_of_its_own(series: Any) -> bool:
+    """Only pandas has categories that are numbers."""
+    dtype = getattr(series.to_native(), "dtype", None)
+    ordered = getattr(dtype, "ordered", False) and hasattr(dtype, "categories")
+    return bool(ordered) and not dtype.categories.is_monotonic_increasing  # type: ignore[union-attr]
 
 
 def _text_of_series(series: Any, name: str) -> Kinded | None:

@@ -20,7 +20,7 @@ from jaxresample._arrays import Array, Tree, is_traced, row_count
 from jaxresample._engine import Job
 from jaxresample._engine.memory import TooLarge
 from jaxresample._engine.recheck import Rechecked
-from jaxresample._errors import collected_doubts, doubts_so_far
+from jaxresample._errors import collected_doubts, doubts_so_far, warn
 from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
@@ -229,11 +229,12 @@ class _Run:
         return replace(longer, _doubts=(*self.doubts, *doubts))
 
     def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
-        if self.traits[0].scale != 1:
-            raise ValueError(
-                "Subsamples have no studentized interval. Use 'percentile' or 'basic'."
-            )
         independent = all(each.independent_rows for each in self.traits)
+        if self.traits[0].scale != 1 and not independent:
+            raise ValueError(
+                "Subsamples have no studentized interval, unless they are drawn with replace=True. "
+                "Pass that, or use 'percentile' or 'basic'."
+            )
         return studentize(
             self.problem, lambda both: _parts(both, self.schemes), se, count, independent
         )
@@ -297,7 +298,19 @@ def _read_schemes(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
         required = None if needs is None else (type(scheme).__name__, needs)
         data = call.read(required, usual=False if spans else None, **design)
         schemes *= 1 if spans else len(data.samples)
+    for each in schemes:
+        _warn_if_labels_are_read(each, data)
     return data, list(map(with_columns, schemes, call.samples(data)))
+
+
+def _warn_if_labels_are_read(scheme: Scheme, data: Data) -> None:
+    name = scheme.labels if isinstance(scheme, Clusters) else None
+    if isinstance(name, str) and any(name in columns for columns in data.columns):
+        warn(
+            f"The statistic reads {name!r}. A cluster that is drawn twice keeps one label, so "
+            f"grouping or counting by {name!r} merges the copies and gives a wrong error. Reduce "
+            "the frame to one row a cluster first, or use jackknife(..., clusters=)."
+        )
 
 
 def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]]:

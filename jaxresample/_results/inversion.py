@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, Tree, divide, is_traced, namespace
+from jaxresample._inputs.labelled import label_text
 from jaxresample._results.intervals import Tails
 from jaxresample._results.layout import Layout
 
@@ -17,8 +18,8 @@ _HALVINGS = 56
 def read_null(null: Tree, layout: Layout) -> Array:
     """One value for each component, from a number or from values shaped like the statistic."""
     try:
-        if layout.names and hasattr(null, "keys"):
-            leaves = [_real([null[name] for name in layout.names]).reshape(layout.shapes[0])]
+        if (layout.names or layout.indexes) and hasattr(null, "keys"):
+            leaves = _by_name(null, layout)
         elif np.isscalar(null) or getattr(null, "shape", None) == ():
             leaves = [_real(null)] * len(layout.shapes)
         else:
@@ -30,13 +31,26 @@ def read_null(null: Tree, layout: Layout) -> Array:
         shapes = layout.structure.unflatten(layout.shapes)
         raise ValueError(
             "null must be one number, or numbers with the structure of the estimate, whose shape "
-            f"is {shapes}."
+            f"is {shapes}. A Series or dict needs every component's name."
         ) from error
     xp = namespace(leaves)
     flat = xp.concatenate([xp.broadcast_to(leaf, shape).reshape(-1) for leaf, shape in pairs])
     if not is_traced(flat) and np.isnan(flat).any():
         raise ValueError("null holds a NaN. Pass the value that each component is tested against.")
     return flat
+
+
+def _by_name(null: Any, layout: Layout) -> list[Array]:
+    one = jax.tree_util.treedef_is_leaf(layout.structure)
+    given = [null] if one else layout.structure.flatten_up_to(null)
+
+    def in_order(leaf: Any, names: tuple[str, ...], shape: tuple[int, ...]) -> Array:
+        if not (names and hasattr(leaf, "keys")):
+            return _real(leaf)
+        values = {label_text(label): value for label, value in leaf.items()}
+        return _real([values[name] for name in names]).reshape(shape)
+
+    return list(map(in_order, given, layout.indexes or [layout.names], layout.shapes))
 
 
 def pvalues(bound: Callable[[Any], Array], null: Array, tails: Tails, least: float) -> Array:

@@ -1,5 +1,8 @@
 """Applies a function to the values of a statistic that a result holds."""
 
+import contextlib
+import importlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +14,9 @@ import numpy as np
 from jaxresample._arrays import Array, Tree, is_traced, namespace, take
 from jaxresample._engine import Engine
 from jaxresample._engine.memory import require_room
+from jaxresample._errors import muted
 from jaxresample._inputs.arguments import engine_for
+from jaxresample._inputs.labelled import labelled
 from jaxresample._results.layout import Layout
 
 _TOO_MANY = "Return fewer values from the function passed to map."
@@ -44,10 +49,12 @@ def apply(
     pieces = [estimate[None], *tables]
     rows = jnp.concatenate(pieces) if engine.traced else np.concatenate(pieces, dtype=float)
 
-    def of_row(row: Array) -> Tree:
-        return function(layout.unflatten(row))
+    by_name = None if is_traced(rows) else _by_name(engine, function, layout, rows[0])
 
-    if (value := _traced_value(engine, of_row, rows)) is not None:
+    def of_row(row: Array) -> Tree:
+        return function((by_name or layout.unflatten)(row))
+
+    if not by_name and (value := _traced_value(engine, of_row, rows)) is not None:
         run = _compiled
     else:
         run = _one_by_one
@@ -59,9 +66,50 @@ def apply(
     require_room(len(rows), mapped.size, _TOO_MANY)
     values = run(engine, lambda row: mapped.flatten(of_row(row), rows.dtype), rows)
     first, *rest = namespace(values).split(values, np.cumsum(list(map(len, pieces)))[:-1].tolist())
-    types = [rows.dtype, *(getattr(leaf, "dtype", float) for leaf in jax.tree.leaves(value))]
+    types = [
+        rows.dtype,
+        *(getattr(labelled(leaf), "dtype", float) for leaf in jax.tree.leaves(value)),
+    ]
     epsilon = max(float(jnp.finfo(x).eps) for x in types if jnp.issubdtype(x, jnp.floating))
     return Mapped(mapped, first[0], rest, epsilon)
+
+
+def _by_name(
+    engine: Engine, function: Callable[[Tree], Tree], layout: Layout, row: Array
+) -> Callable[[Array], Tree] | None:
+    """Maps a row to a value with named components, if the function is to get those.
+
+    It gets the Series that the statistic returned, unless it fails on them. A built-in's array
+    becomes a dict only if it fails on that.
+    """
+
+    def takes(make: Callable[[Array], Tree]) -> bool:
+        with contextlib.suppress(Exception), muted(), engine.precision():
+            function(make(row.copy()))
+            return True
+        return False
+
+    def as_dict(row: Array) -> Tree:
+        return dict(zip(layout.names, row, strict=True))
+
+    if not layout.indexes:
+        return as_dict if layout.names and not takes(layout.unflatten) and takes(as_dict) else None
+    try:
+        pd = importlib.import_module("pandas")
+    except ImportError:
+        return None
+    indexes = [
+        pd.Index(list(map(int, x)) if all(re.fullmatch(r"-?\d+", name) for name in x) else x)
+        for x in layout.indexes
+    ]
+
+    def as_series(row: Array) -> Tree:
+        pairs = zip(jax.tree.leaves(layout.unflatten(row)), indexes, strict=True)
+        return layout.structure.unflatten(
+            [pd.Series(leaf.ravel(), index) if len(index) else leaf for leaf, index in pairs]
+        )
+
+    return as_series if takes(as_series) else None
 
 
 def _traced_value(engine: Engine, of_row: Callable[[Array], Tree], rows: Array) -> Tree:

@@ -1,5 +1,7 @@
 """All of a statistic's components in one panel: a forest of named ones, or a curve in its band."""
 
+import datetime
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -82,6 +84,11 @@ def _axis(layout: Layout, x: Any) -> tuple[np.ndarray, str, list[str]]:
         if layout.grid is None:
             return np.arange(layout.size), "component", []
         x = layout.grid
+    if _has_several_keys(layout._skeleton()):
+        raise ValueError(
+            "x= needs components in a known order, and JAX sorts a dict's keys. Return an array, "
+            "or order them first: map(lambda t: jnp.stack([t[key] for key in keys]))."
+        )
     places, name = np.asarray(x), getattr(x, "name", None)
     if places.shape != (layout.size,):
         raise ValueError(
@@ -89,9 +96,16 @@ def _axis(layout: Layout, x: Any) -> tuple[np.ndarray, str, list[str]]:
             f"{places.shape}. Pass the grid that the statistic used, or pick the curve with map."
         )
     name = "x" if name is None or name == "" else str(name)
-    if isinstance(places[0], str):
+    if not isinstance(places[0], numbers.Number | datetime.date | np.number | np.datetime64):
         return np.arange(layout.size), name, list(map(str, places))
     return places, name, []
+
+
+def _has_several_keys(tree: Any) -> bool:
+    def is_such(node: Any) -> bool:
+        return type(node) is dict and len(node) > 1
+
+    return any(map(is_such, jax.tree.leaves(tree, is_such)))
 
 
 def _is_named(layout: Layout) -> bool:

@@ -81,6 +81,7 @@ class Subsample(Scheme):
         scale = share**self.rate / (1 if self.replace else math.sqrt(1 - share))
         return Traits(
             "its corrections are derived for resamples of the full size",
+            independent_rows=self.replace,
             scale=scale,
             # A smooth statistic's bias shrinks like its variance, and an extreme's like its spread.
             bias_scale=scale**2 if smooth else scale,
