@@ -62,7 +62,7 @@ class Call:
             self.data, names, paired, self.nan_policy, least_rows, labels, pools, alters
         )
         if not statistic.is_users:
-            return source.floats()
+            return statistic.read(source)
 
         def traced(arguments: Sample) -> Tree:
             args = traceable(self.args, engine_for(float_type(arguments)))

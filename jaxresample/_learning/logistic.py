@@ -1,5 +1,6 @@
-"""Logistic regression by Newton's method."""
+"""Logistic regression by Newton's method, as a model and as a statistic."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Tree, is_traced, matmul
+from jaxresample._arrays import Array, Sample, Tree, is_traced, matmul
 from jaxresample._engine.settings import with_own_settings
+from jaxresample._inputs.order import table_as_written
 from jaxresample._learning.curvature import Curvature, Penalty, decompose, pseudo_inverse
 from jaxresample._learning.linear import (
     LinearFit,
@@ -19,9 +21,13 @@ from jaxresample._learning.linear import (
     varying,
 )
 from jaxresample._learning.model import Model
+from jaxresample._statistics.base import Statistic, Weigher
+from jaxresample._statistics.means import centre_of
+from jaxresample._statistics.products import ols, orthonormal_basis
 
 _MOST_STEPS = 100
 _STEP_LENGTHS = 4.0 ** -np.arange(6)
+_SETTLED = 0.01  # In log odds.
 
 
 class _Logistic(Model):
@@ -29,10 +35,71 @@ class _Logistic(Model):
     _predicts = "chances"
 
     def _check(self, x: Tree, y: Array) -> None:
-        if y.ndim != 1 or not (is_traced(y) or np.isin(y[~np.isnan(y)], (0, 1)).all()):
-            raise ValueError(
-                "logistic needs y as a 1-D array of 0 and 1. Pass y == positive_label."
-            )
+        _require_binary(y)
+
+
+class Coefficients(Statistic):
+    """``logistic(x, y)``: the coefficients of the log odds of y, the intercept first.
+
+    They are NaN if x is singular, or separates the classes even in part.
+    """
+
+    name = "logistic"
+    arity = 2
+    paired = True
+    smooth = True
+
+    @property
+    def identity(self) -> Hashable:
+        return self
+
+    def check(self, data: Sample) -> None:
+        _require_binary(data[1])
+
+    def weigher(self, data: Sample) -> Weigher:
+        x = table_as_written(data[0])
+        return lambda weights: _coefficients(x, data[1], weights[0])
+
+    def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        return ols.component_names(columns)
+
+
+def _require_binary(y: Array) -> None:
+    is_column = getattr(y, "ndim", None) == 1
+    if not (is_column and (is_traced(y) or np.isin(y[~np.isnan(y)], (0, 1)).all())):
+        raise ValueError("logistic needs y as a 1-D array of 0 and 1. Pass y == positive_label.")
+
+
+@jax.jit
+@with_own_settings
+def _coefficients(x: Array, y: Array, weights: Array) -> Array:
+    weights = weights / weights.mean()
+    pivot = centre_of(x, weights)
+    centred = x - pivot[None]
+    basis = orthonormal_basis(lax.stop_gradient(jnp.sqrt(abs(weights))[:, None] * centred))
+    design = jnp.column_stack([jnp.ones_like(y), matmul(centred, basis)])
+    fitted = _optimum(design, y, weights, Penalty(jnp.zeros(1, x.dtype), jnp.ones_like(design[0])))
+    slopes = matmul(basis, fitted[1:])
+    found = _is_maximum(*lax.stop_gradient((fitted, design, y, weights)))
+    usable = found & ((y == 0) | (y == 1)).all()
+    return jnp.where(usable, jnp.append(fitted[0] - matmul(pivot, slopes), slopes), np.nan)
+
+
+def _is_maximum(coefficients: Array, design: Array, y: Array, weights: Array) -> Array:
+    """Whether the likelihood peaks here, for a design with orthonormal columns.
+
+    If the classes are separated, even in part, a Newton step from anywhere moves some row's log
+    odds by at least 1. A shorter step would leave residuals that keep their signs and are
+    orthogonal to the design, which separation rules out. Rounding can hide the step only where
+    the curvature has all but vanished.
+    """
+    signs = 2 * y - 1
+    misses = jax.nn.sigmoid(-signs * matmul(design, coefficients))
+    hessian = matmul(design.T * (weights * misses * (1 - misses))[None], design)
+    curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(hessian))
+    step = matmul(axes, matmul(matmul(weights * signs * misses, design), axes) / curvatures)
+    settled = (abs(matmul(design, step)) < _SETTLED) | (weights == 0)
+    return settled.all() & (curvatures[0] > jnp.finfo(y.dtype).eps ** 0.8 * weights.sum())
 
 
 @jax.jit

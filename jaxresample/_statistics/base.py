@@ -12,8 +12,9 @@ from jaxresample._arrays import Array, Sample, Tree, is_traced, row_count
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._inputs.arguments import engine_for
 from jaxresample._inputs.columns import read_array
-from jaxresample._inputs.data import read_data
+from jaxresample._inputs.data import Data, names_of
 from jaxresample._inputs.order import as_given
+from jaxresample._inputs.source import Source
 from jaxresample._plans.base import Part, as_counts
 
 Route: TypeAlias = Callable[[Array], Tree]
@@ -159,6 +160,10 @@ class Statistic:
             )
         return self
 
+    def read(self, source: Source) -> Data:
+        """The data of a built-in."""
+        return source.floats()
+
     def check(self, data: Sample) -> None:
         """Refuse data that it cannot use. Shapes are known; values may be traced."""
 
@@ -181,7 +186,7 @@ class Statistic:
         paired = self.paired
         if paired is None:
             paired = len(data) == 1 or not (weights is None or isinstance(weights, tuple))
-        checked = read_data(data, paired, "propagate", least_rows=1)
+        checked = self.read(Source(data, names_of(data), paired, "propagate", least_rows=1))
         statistic, engine = self.bind((), paired), engine_for(checked.dtype)
         statistic.check(checked.arguments)
         arguments = engine.put(checked.arguments)

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import rankdata
 
-from jaxresample._arrays import Array, Sample, along_rows, row_count
+from jaxresample._arrays import Array, Sample, along_rows, as_table, divide, root, row_count
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Statistic, Weigher
 from jaxresample._statistics.derived import Derived
@@ -67,4 +69,20 @@ def _ratio(x: Array, y: Array) -> Array:
     return x.sum(axis=0) / y.sum(axis=0)
 
 
+def _spearman(x: Array, y: Array) -> Array:
+    """The correlation of the ranks, with ties sharing their mean rank."""
+    x, y = side_by_side(_centred_ranks(x), _centred_ranks(y))
+    spread = root((x * x).mean(axis=0)) * root((y * y).mean(axis=0))
+    return jnp.clip(divide((x * y).mean(axis=0), spread), -1, 1)
+
+
+def _centred_ranks(values: Array) -> Array:
+    ranks = jnp.stack([rankdata(column) for column in as_table(values).T], axis=1)
+    centred = (ranks - ranks.mean(axis=0, keepdims=True)).astype(values.dtype)
+    # Under fractional weights a constant column would otherwise keep its rounding error.
+    varies = jnp.ptp(ranks, axis=0, keepdims=True) > 0
+    return jnp.where(varies, centred, np.nan).reshape(values.shape)
+
+
+spearman = BuiltIn("spearman", _spearman, arity=2, paired=True, check_data=require_two_columns)
 ratio = BuiltIn("ratio", _ratio, arity=2, paired=True, check_data=require_two_columns)

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxresample._arrays import Array, Sample, Tree, is_traced, take
+from jaxresample._inputs.data import Data
 from jaxresample._inputs.frames import frame_of, series_of
 from jaxresample._inputs.labelled import labelled
+from jaxresample._inputs.source import Source
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import (
     Route,
@@ -79,6 +81,9 @@ class OnHost(Statistic):
     def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
         on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
         return OnHost(self.inner.bind(on_host, paired))
+
+    def read(self, source: Source) -> Data:
+        return self.inner.read(source)
 
     def check(self, data: Sample) -> None:
         self.inner.check(data)

@@ -69,7 +69,7 @@ class LeastSquares(OfProducts):
         x_pivot, y_pivot = centre(x), centre(y)
         # Normal equations square the condition number, so they are formed in a basis where it is 1.
         scale = 1 if weights is None else jnp.sqrt(jnp.abs(weights) / weights.mean())[:, None]
-        basis = _orthonormal_basis(lax.stop_gradient(scale * (x - x_pivot[None])))
+        basis = orthonormal_basis(lax.stop_gradient(scale * (x - x_pivot[None])))
         design = [jnp.ones_like(x[:, :1]), matmul(x - x_pivot[None], basis)]
 
         def coefficients(products: Array) -> Array:
@@ -107,7 +107,7 @@ def _weighed(columns: Array, of_products: Callable[[Array], Tree], weights: Arra
 
 
 @jax.jit
-def _orthonormal_basis(x: Array) -> Array:
+def orthonormal_basis(x: Array) -> Array:
     """A matrix that makes the columns of x orthonormal, or NaN if they are dependent."""
     rows, width = x.shape
     if rows <= width:

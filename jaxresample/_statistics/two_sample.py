@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxresample._arrays import Array, Sample, Tree, root
+from jaxresample._arrays import Array, Sample, Tree, divide, namespace, root
 from jaxresample._plans.base import Part
 from jaxresample._statistics.base import Route, Statistic, Unsure, Weigher
 from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.means import OfMeans
-from jaxresample._statistics.moments import OfMoments, unbiased_variance
+from jaxresample._statistics.moments import Central, OfMoments, unbiased_variance
 from jaxresample._statistics.reading import as_statistic
 from jaxresample._statistics.user import Plain
 
@@ -74,11 +75,35 @@ class Contrast(Statistic):
         return self.each.component_names(columns[:1]) if columns[0] == columns[1] else ()
 
 
-def _subtract(first: Tree, second: Tree) -> Tree:
+def _require_same_shapes(first: Tree, second: Tree) -> None:
     shapes = [jax.tree.map(jnp.shape, value) for value in (first, second)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"The two samples must have the same columns, but give shapes {shapes}.")
+
+
+def _subtract(first: Tree, second: Tree) -> Tree:
+    _require_same_shapes(first, second)
     return jax.tree.map(lambda a, b: 1.0 * a - b, first, second)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _relative_change(first: Tree, second: Tree) -> Tree:
+    _require_same_shapes(first, second)
+    return jax.tree.map(lambda a, b: namespace(a, b).divide(1.0 * a, b) - 1, first, second)
+
+
+def _scatter(moments: Central) -> Tree:
+    """The mean, the sum of squares about it, and its degrees of freedom."""
+    freedom = jnp.full_like(moments.mean, moments.count - 1)
+    return moments.mean, moments.variance * moments.count, freedom
+
+
+def _cohen(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(
+        lambda gap, squares, freedom: gap / root(divide(squares, freedom)),
+        _subtract(first[0], second[0]),
+        *jax.tree.map(jnp.add, first[1:], second[1:]),
+    )
 
 
 def _welch(first: Tree, second: Tree) -> Tree:
@@ -92,21 +117,35 @@ def _welch(first: Tree, second: Tree) -> Tree:
 
 def difference(statistic: Any) -> Statistic:
     """``statistic(a) - statistic(b)``, for independent samples unless ``paired=True`` is passed."""
-    each = as_statistic(statistic)
+    return _contrast_of(as_statistic(statistic), "difference", _subtract)
+
+
+def lift(statistic: Any) -> Statistic:
+    """``statistic(a) / statistic(b) - 1``, for independent samples unless ``paired=True``.
+
+    >>> import jaxresample as jrs
+    >>> float(jrs.stats.lift(jrs.stats.mean)([4, 6], [3, 4, 5]))
+    0.25
+    """
+    return _contrast_of(as_statistic(statistic), "lift", _relative_change)
+
+
+def _contrast_of(each: Statistic, word: str, contrast: Callable[[Tree, Tree], Tree]) -> Statistic:
     each.require_arity(1)
     if isinstance(each, OnHost):
-        return OnHost(difference(each.inner))
-    name = f"difference of {each.name}"
+        return OnHost(_contrast_of(each.inner, word, contrast))
+    name = f"{word} of {each.name}"
     if not isinstance(each, Plain):
-        return Contrast(name, each, _subtract)
+        return Contrast(name, each, contrast)
     function = each.function
 
-    def gap(first: Tree, second: Tree, *args: Any) -> Tree:
-        return _subtract(function(first, *args), function(second, *args))
+    def of_both(first: Tree, second: Tree, *args: Any) -> Tree:
+        return contrast(function(first, *args), function(second, *args))
 
-    return replace(each, name=name, function=gap, arity=2, paired=None, usually_paired=False)
+    return replace(each, name=name, function=of_both, arity=2, paired=None, usually_paired=False)
 
 
+cohens_d = Contrast("cohens_d", OfMoments("cohens_d", 2, _scatter), _cohen)
 welch_t = Contrast(
     "welch_t",
     OfMoments(

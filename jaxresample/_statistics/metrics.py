@@ -1,0 +1,178 @@
+"""How well a classifier does, as scikit-learn defines it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import rankdata
+
+from jaxresample._arrays import Array, Sample, Tree, divide, is_traced
+from jaxresample._inputs.arguments import one_of
+from jaxresample._inputs.data import Data
+from jaxresample._inputs.source import Source
+from jaxresample._statistics.built_in import BuiltIn
+from jaxresample._statistics.classes import (
+    class_count,
+    codes_of,
+    if_whole,
+    known_classes,
+    numbered,
+    read_classes,
+    require_columns,
+)
+
+
+def _accuracy(labels: Array, predictions: Array) -> Array:
+    hits = (labels == predictions).astype(labels.dtype)
+    return if_whole(if_whole(hits, labels), predictions).mean()
+
+
+def _binary_f1(labels: Array, predictions: Array) -> Array:
+    actual, predicted = _positive(labels), _positive(predictions)
+    return divide(2 * (actual * predicted).sum(), (actual + predicted).sum(), otherwise=0)
+
+
+def _macro_f1(labels: Array, predictions: Array, count: int) -> Array:
+    scores, actual, predicted = _f1_by_class(labels, predictions, count)
+    return scores.sum() / (actual + predicted != 0).sum(dtype=scores.dtype)
+
+
+def _weighted_f1(labels: Array, predictions: Array, count: int) -> Array:
+    scores, actual, _ = _f1_by_class(labels, predictions, count)
+    return (scores * actual).sum() / actual.sum()
+
+
+def _average_precision(labels: Array, scores: Array) -> Array:
+    """The mean, over the positives, of the precision among the rows that score as high."""
+    positive = _positive(labels)
+    retrieved = rankdata(-scores, "max")
+    # Negatives go last, even after a score of minus infinity.
+    found = rankdata(jnp.where(labels == 1, -scores, np.inf), "max")
+    precision = divide(jnp.minimum(found, positive.sum()), retrieved, otherwise=0)
+    return divide((positive * precision.astype(scores.dtype)).sum(), positive.sum(), otherwise=0)
+
+
+def _positive(labels: Array) -> Array:
+    return if_whole((labels == 1).astype(labels.dtype), labels)
+
+
+def _f1_by_class(labels: Array, predictions: Array, count: int) -> tuple[Array, Array, Array]:
+    def tally(codes: Array, counted: Any) -> Array:
+        ones = if_whole(jnp.asarray(counted, codes.dtype), codes)
+        return jnp.zeros(count, codes.dtype).at[jnp.nan_to_num(codes).astype(np.int32)].add(ones)
+
+    actual, predicted = tally(labels, 1), tally(predictions, 1)
+    hits = tally(labels, labels == predictions)
+    return divide(2 * hits, actual + predicted, otherwise=0), actual, predicted
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OfMatches(BuiltIn):
+    """A function of labels and predictions that asks only which are equal."""
+
+    def read(self, source: Source) -> Data:
+        return source.floats() if source.alters else read_classes(self.name, source)
+
+    def check(self, data: Sample) -> None:
+        require_columns(self.name, data)
+        known_classes(self.name, *map(codes_of, data))
+
+    def evaluate(self, data: Sample) -> Tree:
+        return self.function(*map(codes_of, data))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByClass(OfMatches):
+    """A function of the classes' numbers, and of how many there are."""
+
+    def read(self, source: Source) -> Data:
+        data = super().read(source)
+        self.check(data.arguments)
+        return data if source.alters else replace(data, arguments=numbered(data.arguments))
+
+    def evaluate(self, data: Sample) -> Tree:
+        data = numbered(data)
+        return self.function(*map(codes_of, data), class_count(data[0]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OfTwoClasses(BuiltIn):
+    """Its first ``labelled`` arguments hold two classes, of which 1 is the positive one."""
+
+    labelled: int = 1
+    remedy: str = "Pass labels == positive_label."
+
+    def read(self, source: Source) -> Data:
+        try:
+            data = source.floats()
+        except TypeError as error:
+            if "holds text" not in str(error):
+                raise
+            raise TypeError(
+                f"{self.name} cannot tell which text is positive. {self.remedy}"
+            ) from None
+        self.check(data.arguments)
+        labels = data.arguments[: self.labelled]
+        if not is_traced(labels):
+            return data
+        # A trace cannot raise, so a third class makes the labels NaN.
+        other = jnp.stack([jnp.where(x == 1, -np.inf, x).max() for x in labels]).max()
+        spoiled = (jnp.where((x == 1) | (x == other), x, np.nan) for x in labels)
+        return replace(data, arguments=(*spoiled, *data.arguments[self.labelled :]))
+
+    def check(self, data: Sample) -> None:
+        require_columns(self.name, data)
+        classes = known_classes(self.name, *data[: self.labelled])
+        if len(classes) > 2:
+            raise ValueError(
+                f"{self.name} needs two classes, the labels first, but has {len(classes)}. "
+                + self.remedy
+            )
+        if (classes != 1).sum() > 1:
+            raise ValueError(
+                f"{self.name} takes 1 or True as the positive class, but the classes are "
+                f"{classes[0]:.0f} and {classes[1]:.0f}. {self.remedy}"
+            )
+
+
+class F1(OfTwoClasses):
+    """The harmonic mean of precision and recall, for ``(labels, predictions)``.
+
+    As it stands it is for two classes, with 1 or True positive. ``f1(average=...)`` gives the
+    statistic for "binary", "macro", "micro" or "weighted". "macro" averages over the classes that
+    occur in the labels or the predictions.
+
+    >>> import jaxresample as jrs
+    >>> float(jrs.stats.f1(average="macro")(["a", "a", "b", "c"], ["a", "a", "b", "b"]).round(3))
+    0.556
+    """
+
+    def __call__(self, *data: Any, average: str = "binary", weights: Any = None) -> Tree:
+        if len(data) == 1 and isinstance(data[0], str):
+            average, data = data[0], ()
+        statistic = _F1[one_of("average", average, tuple(_F1))]
+        return statistic(*data, weights=weights) if data or weights is not None else statistic
+
+
+def _metric(kind: type, name: str, function: Callable[..., Array], **options: Any) -> Any:
+    return kind(name, function, arity=2, paired=True, **options)
+
+
+_BINARY = {
+    "labelled": 2,
+    "remedy": "Use f1(average='macro'), or compare both arguments with the positive label, as in "
+    "labels == positive_label.",
+}
+_F1 = {
+    "binary": _metric(OfTwoClasses, "f1", _binary_f1, **_BINARY),
+    "macro": _metric(ByClass, "macro f1", _macro_f1),
+    # With one label a row, each miss is one false positive and one false negative.
+    "micro": _metric(OfMatches, "micro f1", _accuracy),
+    "weighted": _metric(ByClass, "weighted f1", _weighted_f1),
+}
+
+accuracy = _metric(OfMatches, "accuracy", _accuracy)
+average_precision = _metric(OfTwoClasses, "average_precision", _average_precision)
+f1 = _metric(F1, "f1", _binary_f1, **_BINARY)
