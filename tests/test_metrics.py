@@ -120,6 +120,14 @@ def test_exact_permutation_tests():
         close(ours.pvalue, expected.pvalue)
 
 
+def test_average_precision_with_no_positives_or_infinite_scores():
+    assert stats.average_precision(RARE, A, weights=~RARE) == 0
+    scores = np.where(abs(X[:, 0]) > 1, np.copysign(np.inf, X[:, 0]), X[:, 0])
+    for weights in (None, np.ones(N)):
+        value = stats.average_precision(WON, scores, weights=weights)
+        close(value, precision_score(WON, scores.clip(-2, 2)))
+
+
 def test_columns_far_from_zero():
     a, c = A.round(), C.round()
     close(stats.cohens_d(a + 1e9, c + 1e9), cohen(a, c), rtol=1e-6)
@@ -145,9 +153,9 @@ def test_text_by_group_with_missing_labels():
     frame = pd.DataFrame({"y": LABELS.astype(str), "guess": GUESSES.astype(str), "arm": WON})
     frame.loc[3, "y"] = None
     options = {"by": frame.arm, "nan_policy": "omit", "key": 0, "n_resamples": 999}
-    result = jrs.bootstrap(stats.f1("macro"), frame.y, frame.guess, **options)
+    result = jrs.bootstrap(stats.f1("weighted"), frame.y, frame.guess, **options)
     for arm, group in frame.dropna().groupby("arm"):
-        close(result[arm].estimate, f1_score("macro")(group.y, group.guess))
+        close(result[arm].estimate, f1_score("weighted")(group.y, group.guess))
         low, high = result[arm].ci()
         assert low < result[arm].estimate < high
 

@@ -1,17 +1,19 @@
 """How well a classifier does, as scikit-learn defines it."""
 
-from collections.abc import Callable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.stats import rankdata
 
-from jaxresample._arrays import Array, Sample, Tree, divide, is_traced
+from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, divide, is_traced
 from jaxresample._inputs.arguments import one_of
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.source import Source
+from jaxresample._statistics.base import Statistic, Weigher
 from jaxresample._statistics.built_in import BuiltIn
 from jaxresample._statistics.classes import (
     class_count,
@@ -22,6 +24,8 @@ from jaxresample._statistics.classes import (
     read_classes,
     require_columns,
 )
+
+_RUN = 16
 
 
 def _accuracy(labels: Array, predictions: Array) -> Array:
@@ -42,16 +46,6 @@ def _macro_f1(labels: Array, predictions: Array, count: int) -> Array:
 def _weighted_f1(labels: Array, predictions: Array, count: int) -> Array:
     scores, actual, _ = _f1_by_class(labels, predictions, count)
     return (scores * actual).sum() / actual.sum()
-
-
-def _average_precision(labels: Array, scores: Array) -> Array:
-    """The mean, over the positives, of the precision among the rows that score as high."""
-    positive = _positive(labels)
-    retrieved = rankdata(-scores, "max")
-    # Negatives go last, even after a score of minus infinity.
-    found = rankdata(jnp.where(labels == 1, -scores, np.inf), "max")
-    precision = divide(jnp.minimum(found, positive.sum()), retrieved, otherwise=0)
-    return divide((positive * precision.astype(scores.dtype)).sum(), positive.sum(), otherwise=0)
 
 
 def _positive(labels: Array) -> Array:
@@ -97,12 +91,11 @@ class ByClass(OfMatches):
         return self.function(*map(codes_of, data), class_count(data[0]))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class OfTwoClasses(BuiltIn):
+class OfTwoClasses(Statistic):
     """Its first ``labelled`` arguments hold two classes, of which 1 is the positive one."""
 
-    labelled: int = 1
-    remedy: str = "Pass labels == positive_label."
+    labelled = 1
+    remedy = "Pass labels == positive_label."
 
     def read(self, source: Source) -> Data:
         try:
@@ -137,7 +130,57 @@ class OfTwoClasses(BuiltIn):
             )
 
 
-class F1(OfTwoClasses):
+class AveragePrecision(OfTwoClasses):
+    """``average_precision(labels, scores)``: the mean precision at the positives' scores."""
+
+    name = "average_precision"
+    arity = 2
+    paired = True
+    smooth = True
+
+    @property
+    def identity(self) -> Hashable:
+        return self
+
+    def evaluate(self, data: Sample) -> Tree:
+        """In ranks, so that a function that calls it can still be given weights."""
+        labels, scores = data
+        positive = _positive(labels)
+        # The minimum keeps negatives out of a tie with a score of minus infinity.
+        found = rankdata(jnp.where(labels == 1, -scores, np.inf), "max").astype(scores.dtype)
+        retrieved = rankdata(-scores, "max").astype(scores.dtype)
+        precision = divide(jnp.minimum(found, positive.sum()), retrieved, otherwise=0)
+        return divide((positive * precision).sum(), positive.sum(), otherwise=0)
+
+    def weigher(self, data: Sample) -> Weigher:
+        """Four times as fast as the derived form, whose running totals go one row at a time.
+
+        The thresholds are cut into short runs, which are all walked down side by side.
+        """
+        labels, scores = data
+        runs = -(-len(scores) // _RUN)
+        run, depth = jnp.divmod(jnp.searchsorted(jnp.sort(-scores), -scores), _RUN)
+        slots = ((2 * depth + (labels == 1)) * runs + run).astype(np.int32)
+        usable = ~jnp.isnan(_positive(labels)).any() & ~jnp.isnan(scores).any()
+
+        def weigh(weights: Sequence[Array]) -> Array:
+            counts = jnp.zeros(_RUN * 2 * runs, scores.dtype).at[slots].add(weights[0], **UNCHECKED)
+            counts = counts.reshape(_RUN, 2, runs)  # Negatives, then positives.
+            totals = counts.sum(axis=0)
+
+            def descend(depth: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                here = lax.dynamic_index_in_dim(counts, depth, keepdims=False)
+                above = state[0] + here
+                return above, state[1] + here[1] * divide(above[1], above[0] + above[1], 0)
+
+            start = jnp.cumsum(totals, axis=1) - totals, 0 * totals[0]
+            _, precisions = lax.fori_loop(0, _RUN, descend, start)
+            return jnp.where(usable, divide(precisions.sum(), totals[1].sum(), 0), np.nan)
+
+        return weigh
+
+
+class F1(OfTwoClasses, BuiltIn):
     """The harmonic mean of precision and recall, for ``(labels, predictions)``.
 
     As it stands it is for two classes, with 1 or True positive. ``f1(average=...)`` gives the
@@ -149,30 +192,29 @@ class F1(OfTwoClasses):
     0.556
     """
 
+    labelled = 2
+    remedy = (
+        "Use f1(average='macro'), or compare both arguments with the positive label, as in "
+        "labels == positive_label."
+    )
+
     def __call__(self, *data: Any, average: str = "binary", weights: Any = None) -> Tree:
         if len(data) == 1 and isinstance(data[0], str):
             average, data = data[0], ()
         statistic = _F1[one_of("average", average, tuple(_F1))]
-        return statistic(*data, weights=weights) if data or weights is not None else statistic
+        if not data and weights is None:
+            return statistic
+        return Statistic.__call__(statistic, *data, weights=weights)
 
 
-def _metric(kind: type, name: str, function: Callable[..., Array], **options: Any) -> Any:
-    return kind(name, function, arity=2, paired=True, **options)
+accuracy = OfMatches("accuracy", _accuracy, arity=2, paired=True)
+average_precision = AveragePrecision()
+f1 = F1("f1", _binary_f1, arity=2, paired=True)
 
-
-_BINARY = {
-    "labelled": 2,
-    "remedy": "Use f1(average='macro'), or compare both arguments with the positive label, as in "
-    "labels == positive_label.",
-}
-_F1 = {
-    "binary": _metric(OfTwoClasses, "f1", _binary_f1, **_BINARY),
-    "macro": _metric(ByClass, "macro f1", _macro_f1),
+_F1: dict[str, Statistic] = {
+    "binary": f1,
+    "macro": ByClass("macro f1", _macro_f1, arity=2, paired=True),
     # With one label a row, each miss is one false positive and one false negative.
-    "micro": _metric(OfMatches, "micro f1", _accuracy),
-    "weighted": _metric(ByClass, "weighted f1", _weighted_f1),
+    "micro": replace(accuracy, name="micro f1"),
+    "weighted": ByClass("weighted f1", _weighted_f1, arity=2, paired=True),
 }
-
-accuracy = _metric(OfMatches, "accuracy", _accuracy)
-average_precision = _metric(OfTwoClasses, "average_precision", _average_precision)
-f1 = _metric(F1, "f1", _binary_f1, **_BINARY)
