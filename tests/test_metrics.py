@@ -145,6 +145,10 @@ def test_text_labels(kind):
     close(stats.f1(*words, average="macro"), f1_score("macro")(LABELS, GUESSES))
 
 
+def test_macro_f1_verbatim():
+    close(jrs.verbatim(stats.f1("macro"))(LABELS, GUESSES), f1_score("macro")(LABELS, GUESSES))
+
+
 def test_labels_too_long_for_a_float():
     close(stats.f1("macro")(LABELS + 2**60, GUESSES + 2**60), f1_score("macro")(LABELS, GUESSES))
 

@@ -28,7 +28,8 @@ from jaxresample._statistics.classes import (
 _RUN = 16
 
 
-def _accuracy(labels: Array, predictions: Array) -> Array:
+def _accuracy(labels: Tree, predictions: Tree) -> Array:
+    labels, predictions = codes_of(labels), codes_of(predictions)
     hits = (labels == predictions).astype(labels.dtype)
     return if_whole(if_whole(hits, labels), predictions).mean()
 
@@ -38,13 +39,13 @@ def _binary_f1(labels: Array, predictions: Array) -> Array:
     return divide(2 * (actual * predicted).sum(), (actual + predicted).sum(), otherwise=0)
 
 
-def _macro_f1(labels: Array, predictions: Array, count: int) -> Array:
-    scores, actual, predicted = _f1_by_class(labels, predictions, count)
+def _macro_f1(labels: Tree, predictions: Tree) -> Array:
+    scores, actual, predicted = _f1_by_class(labels, predictions)
     return scores.sum() / (actual + predicted != 0).sum(dtype=scores.dtype)
 
 
-def _weighted_f1(labels: Array, predictions: Array, count: int) -> Array:
-    scores, actual, _ = _f1_by_class(labels, predictions, count)
+def _weighted_f1(labels: Tree, predictions: Tree) -> Array:
+    scores, actual, _ = _f1_by_class(labels, predictions)
     return (scores * actual).sum() / actual.sum()
 
 
@@ -52,7 +53,10 @@ def _positive(labels: Array) -> Array:
     return if_whole((labels == 1).astype(labels.dtype), labels)
 
 
-def _f1_by_class(labels: Array, predictions: Array, count: int) -> tuple[Array, Array, Array]:
+def _f1_by_class(labels: Tree, predictions: Tree) -> tuple[Array, Array, Array]:
+    columns = numbered((labels, predictions))
+    count, (labels, predictions) = class_count(columns[0]), map(codes_of, columns)
+
     def tally(codes: Array, counted: Any) -> Array:
         ones = if_whole(jnp.asarray(counted, codes.dtype), codes)
         return jnp.zeros(count, codes.dtype).at[jnp.nan_to_num(codes).astype(np.int32)].add(ones)
@@ -74,21 +78,17 @@ class OfMatches(BuiltIn):
         known_classes(self.name, *map(codes_of, data))
 
     def evaluate(self, data: Sample) -> Tree:
-        return self.function(*map(codes_of, data))
+        return self.function(*data)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ByClass(OfMatches):
-    """A function of the classes' numbers, and of how many there are."""
+    """It counts each class, so even traced labels are numbered, once for all resamples."""
 
     def read(self, source: Source) -> Data:
         data = super().read(source)
         self.check(data.arguments)
         return data if source.alters else replace(data, arguments=numbered(data.arguments))
-
-    def evaluate(self, data: Sample) -> Tree:
-        data = numbered(data)
-        return self.function(*map(codes_of, data), class_count(data[0]))
 
 
 class OfTwoClasses(Statistic):
