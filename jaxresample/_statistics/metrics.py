@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.stats import rankdata
 
 from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, divide, is_traced
 from jaxresample._inputs.arguments import one_of
@@ -142,18 +141,8 @@ class AveragePrecision(OfTwoClasses):
     def identity(self) -> Hashable:
         return self
 
-    def evaluate(self, data: Sample) -> Tree:
-        """In ranks, so that a function that calls it can still be given weights."""
-        labels, scores = data
-        positive = _positive(labels)
-        # The minimum keeps negatives out of a tie with a score of minus infinity.
-        found = rankdata(jnp.where(labels == 1, -scores, np.inf), "max").astype(scores.dtype)
-        retrieved = rankdata(-scores, "max").astype(scores.dtype)
-        precision = divide(jnp.minimum(found, positive.sum()), retrieved, otherwise=0)
-        return divide((positive * precision).sum(), positive.sum(), otherwise=0)
-
     def weigher(self, data: Sample) -> Weigher:
-        """Four times as fast as the derived form, whose running totals go one row at a time.
+        """By hand, as a form derived from ranks takes four times as long.
 
         The thresholds are cut into short runs, which are all walked down side by side.
         """
