@@ -15,7 +15,7 @@ from jaxresample import schemes, stats
 from jaxresample._draws import bits
 from jaxresample._draws.indices import indices, indices_below
 from jaxresample._inputs.keys import seed_from
-from tests.helpers import close, drawn_rows, share_near
+from tests.helpers import close, share_near
 
 pytestmark = pytest.mark.filterwarnings("ignore:Calibration ran out")
 
@@ -182,8 +182,8 @@ def test_only_a_small_skewed_sample_is_pointed_to_it():
 
 def test_the_bootstrap_t_of_fewer_rows_is_not_rescaled():
     scheme = schemes.Subsample(14, replace=True)
-    drawn = X[drawn_rows(40, 999, scheme=scheme)]
+    drawn = X[draws(lambda key: indices(key, 40, 14))[0]]
     ratios = (drawn.mean(axis=1) - X.mean()) / scipy.stats.sem(drawn, axis=1)
-    boot = jrs.bootstrap(lambda v: v.mean(), X, key=0, n_resamples=999, scheme=scheme)
+    boot = jrs.bootstrap(lambda v: v.mean(), X, key=0, n_resamples=B, scheme=scheme)
     expected = X.mean() - scipy.stats.sem(X) * np.quantile(ratios, [0.975, 0.025])
     close(boot.ci(method="studentized"), expected)
