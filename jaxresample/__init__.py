@@ -19,6 +19,7 @@ from jaxresample._methods.jackknife import jackknife
 from jaxresample._methods.model_selection import select_model
 from jaxresample._methods.parametric_test import parametric_test
 from jaxresample._methods.permutation import permutation_test
+from jaxresample._methods.wild import wild_test
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._results.ideal import IdealBootstrapResult
@@ -31,6 +32,7 @@ from jaxresample._results.prediction import (
     ModelSelectionResult,
 )
 from jaxresample._results.significance import ParametricTestResult, SignificanceResult
+from jaxresample._results.wild import WildTestResult
 from jaxresample._statistics.reading import on_host, verbatim
 from jaxresample._statistics.user import from_means, weighted
 
@@ -52,6 +54,7 @@ __all__ = [
     "ParametricTestResult",
     "ResampleWarning",
     "SignificanceResult",
+    "WildTestResult",
     "abc_interval",
     "bootstrap",
     "bootstrap_error",
@@ -75,4 +78,5 @@ __all__ = [
     "stats",
     "verbatim",
     "weighted",
+    "wild_test",
 ]

@@ -19,6 +19,11 @@ _POISSON_STEPS = (np.cumsum([1 / math.e / math.factorial(k) for k in range(12)])
 # A GPU would report to the host at each test of a while loop. All of these fail once in 10**13.
 _GPU_ATTEMPTS = 8
 
+WILD_WEIGHTS = {
+    "rademacher": (-1.0, 1.0),
+    "webb": (-(1.5**0.5), -1.0, -(0.5**0.5), 0.5**0.5, 1.0, 1.5**0.5),
+}
+
 
 def uniform_from(halves: Array, dtype: Any) -> Array:
     """Map 32-bit values into (0, 1]."""
@@ -27,6 +32,27 @@ def uniform_from(halves: Array, dtype: Any) -> Array:
 
 def coin_flips(key: Array, count: int) -> Array:
     return bits.halves(key, count) >= np.uint32(2**31)
+
+
+def equally_likely(key: Array, values: np.ndarray, count: int) -> Array:
+    """``count`` draws from a few values. Of two, the second comes where `coin_flips` is true."""
+    halves = bits.halves(key, count)
+    steps = [np.uint32(at * 2**32 // len(values)) for at in range(1, len(values))]
+    return _chosen(values, [halves >= step for step in steps])
+
+
+def numbered_pattern(number: Array, values: np.ndarray, count: int) -> Array:
+    """One of all the rows of ``count`` values, as the digits of ``number`` pick them."""
+    digits = number // len(values) ** np.arange(count, dtype=np.int32) % len(values)
+    return _chosen(values, [digits >= at for at in range(1, len(values))])
+
+
+def _chosen(values: np.ndarray, reached: list[Array]) -> Array:
+    """The last value that is reached. Selecting among so few is faster than gathering."""
+    chosen = values[0]
+    for value, flags in zip(values[1:], reached, strict=True):
+        chosen = jnp.where(flags, value, chosen)
+    return chosen
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))

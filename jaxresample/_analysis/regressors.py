@@ -1,0 +1,98 @@
+"""Reads a regression's x, y and clusters, and finds the column under test."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxresample._arrays import Array, as_table
+from jaxresample._inputs.data import read_data
+from jaxresample._inputs.frames import columns_of
+from jaxresample._inputs.label_columns import column_named, without_columns
+from jaxresample._inputs.labels import Labels, labels_for
+from jaxresample._inputs.named import no_such_column
+
+
+@dataclass(frozen=True)
+class Regression:
+    x: Array
+    y: Array
+    names: tuple[str, ...]
+    tested: int
+    clusters: Labels | None
+    epsilon: float
+    """The precision that the data came in."""
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.y) if self.clusters is None else self.clusters.count
+
+
+def read_regression(x: Any, y: Any, coefficient: Any, clusters: Any, nan_policy: str) -> Regression:
+    labels, aside = list(columns_of(x) or ()), []
+    if isinstance(clusters, str):
+        aside = [label for label in labels if str(label) == clusters]
+        clusters = column_named(clusters, [x])
+        if len(aside) == len(labels):
+            raise ValueError("x has no column but the clusters' labels. Add the regressors to it.")
+    data = read_data((without_columns(x, aside), y), True, nan_policy, names=("x", "y"))
+    wide = data.in_float64().arguments
+    table, response = map(as_table, wide)
+    rows, width = table.shape
+    if getattr(wide[0], "ndim", 2) > 2 or len(data.columns[0]) not in (0, width):
+        raise ValueError("x must be a table of rows and columns, with one column a regressor.")
+    if response.shape[1] != 1:
+        raise ValueError(f"y has {response.shape[1]} columns. Pass one response at a time.")
+    if rows <= width + 1:
+        raise ValueError(
+            f"{rows} rows leave no residuals for {width} column(s) and an intercept. Pass more "
+            "rows, or fewer columns."
+        )
+    names = data.columns[0] or tuple(f"x[:, {at}]" for at in range(width))
+    every = labels or list(names)
+    chosen = every[_position(coefficient, every, named=bool(data.columns[0]))]
+    if chosen in aside:
+        raise ValueError(
+            f"The column {chosen!r} holds the clusters, so it has no coefficient. Test another, "
+            "or pass the labels themselves as clusters."
+        )
+    tested = [label for label in every if label not in aside].index(chosen)
+    groups = labels_for(clusters, "clusters", data.kept[0])
+    if groups is not None and groups.count < 2:
+        raise ValueError(
+            "There is a single cluster, so nothing varies between clusters. Pass labels for at "
+            "least two, or leave clusters out."
+        )
+    epsilon = float(np.finfo(data.dtype).eps)
+    return Regression(table, response[:, 0], names, tested, groups, epsilon)
+
+
+def _position(coefficient: Any, labels: list[Any], named: bool) -> int:
+    names = list(map(str, labels))
+    if isinstance(coefficient, str):
+        if not named:
+            raise TypeError(
+                f"x has no column names, so {coefficient!r} cannot be found. Pass a frame, or the "
+                "column's position, as in coefficient=0."
+            )
+        if coefficient not in names:
+            raise ValueError(no_such_column(coefficient, names))
+        return names.index(coefficient)
+    if isinstance(coefficient, bool) or not isinstance(coefficient, numbers.Integral):
+        raise TypeError(
+            "coefficient must be one column's name, or its position in x (a Python int under "
+            f"jit), not {coefficient!r}."
+        )
+    position = int(coefficient)
+    if not -len(labels) <= position < len(labels):
+        raise ValueError(
+            f"x has {len(labels)} column(s), so none is at position {position}. Count from 0, "
+            "and leave out the intercept."
+        )
+    if position in labels and labels[position] != position:
+        raise ValueError(
+            f"coefficient={position} is the name of one column and the position of another. Pass "
+            f"the name as text: '{position}' or {names[position]!r}."
+        )
+    return position
