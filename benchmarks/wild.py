@@ -10,7 +10,7 @@ import jaxresample as jrs
 from benchmarks.harness import best_time, duration, in_fresh_process, markdown
 from benchmarks.simulation import percent
 
-SETS, LEVEL = 10_000, 0.05
+SETS, LEVEL = 4000, 0.05
 SIZES = np.geomspace(10, 100, 12).round().astype(int)
 ROWS, CLUSTERS, COLUMNS, RESAMPLES = 100_000, 50, 10, 99_999
 

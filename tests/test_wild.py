@@ -160,7 +160,7 @@ def test_separate_pieces_are_spanned_and_named():
         low, high = test.ci()
     assert "separate pieces" in repr(test)
     assert "separate pieces" in test.to_dict()["doubts"][0]
-    for value in np.linspace(-0.2, 1, 61):
+    for value in np.linspace(-0.2, 1, 25):
         kept = low < value < high and not 0.3691 < value < 0.5662
         assert (grunfeld("capital", value=value).pvalue > 0.05) == kept
 

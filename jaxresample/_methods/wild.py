@@ -69,7 +69,7 @@ def wild_test(
     Examples
     --------
     >>> import jaxresample as jrs
-    >>> lsat, gpa = jrs.datasets.law_school().T
+    >>> lsat, gpa = jrs.datasets.law_school()
     >>> test = jrs.wild_test(lsat, gpa, 0, n_resamples=2**15)
     >>> test.exact, bool(test.pvalue < 0.05)
     (True, True)
