@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxresample._arrays import Array, as_table
+from jaxresample._arrays import Array
 from jaxresample._inputs.data import read_data
 from jaxresample._inputs.frames import columns_of
 from jaxresample._inputs.label_columns import column_named, without_columns
 from jaxresample._inputs.labels import Labels, labels_for
 from jaxresample._inputs.named import no_such_column
-from jaxresample._inputs.order import as_given
+from jaxresample._inputs.order import table_as_written
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,10 @@ def read_regression(x: Any, y: Any, coefficient: Any, clusters: Any, nan_policy:
         if len(aside) == len(labels):
             raise ValueError("x has no column but the clusters' labels. Add the regressors to it.")
     data = read_data((without_columns(x, aside), y), True, nan_policy, names=("x", "y"))
-    given, response = map(as_given, data.in_float64().arguments)
-    # JAX would sort a dict's columns, and part them from their names.
-    table = as_table(list(given.values()) if isinstance(given, dict) else given)
-    response = as_table(response)
+    wide = data.in_float64().arguments
+    table, response = map(table_as_written, wide)
     rows, width = table.shape
-    if getattr(given, "ndim", 2) > 2 or len(data.columns[0]) not in (0, width):
+    if getattr(wide[0], "ndim", 2) > 2 or len(data.columns[0]) not in (0, width):
         raise ValueError("x must be a table of rows and columns, with one column a regressor.")
     if response.shape[1] != 1:
         raise ValueError(f"y has {response.shape[1]} columns. Pass one response at a time.")
