@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import cold, derived, devices, frames, scale, speed
+from benchmarks import calibrated, cold, derived, devices, frames, metrics, scale, speed, wild
 from benchmarks.harness import RESULTS, machine, publish, save
 
 SUITES = {
@@ -10,6 +10,9 @@ SUITES = {
     "derived": derived,
     "cold": cold,
     "frames": frames,
+    "calibrated": calibrated,
+    "metrics": metrics,
+    "wild": wild,
     "scale": scale,
     "devices": devices,
 }

@@ -57,6 +57,8 @@ def calibrated(statistic, *data, **options):
         (lambda v: v.std(), np.std, X + 1e6),
         (lambda v: v.mean(), np.mean, np.round(X)),
         (stats.var, np.var, np.append(X, 1e9)),
+        (lambda v: v.var(), np.var, np.append(X[:28], 1e8 + X[28:]) * np.repeat([1e-3, 1], 20)),
+        (stats.std, np.std, np.array([1.0, 2, 4, 8])),
         (lambda v: jnp.median(v), np.median, X),
         (
             jrs.on_host(lambda v: np.ptp(v) + v.mean()),
@@ -65,7 +67,17 @@ def calibrated(statistic, *data, **options):
         ),
         (stats.mean, np.mean, RNG.normal(size=3000)),
     ],
-    ids=["built-in", "offset", "ties", "outlier", "median", "host", "blocks"],
+    ids=[
+        "built-in",
+        "offset",
+        "ties",
+        "outlier",
+        "two scales",
+        "constant resamples",
+        "median",
+        "host",
+        "blocks",
+    ],
 )
 @pytest.mark.filterwarnings("ignore::jaxresample.ResampleWarning")
 def test_it_equals_numpy_on_the_same_draws(statistic, reference, x):

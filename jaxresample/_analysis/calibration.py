@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 
 from jaxresample._analysis.problem import Problem
-from jaxresample._arrays import Array, Tree, any_in_batch, divide, namespace, take
+from jaxresample._arrays import Array, Tree, divide, namespace, take
 from jaxresample._draws import bits
 from jaxresample._engine.chunks import cost_of
-from jaxresample._engine.job import MAX_REPLICATES
+from jaxresample._engine.job import MAX_REPLICATES, Job
+from jaxresample._engine.recheck import Rechecked
 from jaxresample._plans.base import Part
 from jaxresample._plans.twice import twice
 from jaxresample._statistics.base import Route, Unsure
@@ -41,32 +42,32 @@ def inner_shares(
     original.require_same(problem.estimate, slack / original.epsilon**0.5)
     problem.require_room(2 * count, "Use another method, or fewer resamples.")
     view, layout, dtype = problem.view(), problem.layout, problem.on_device.dtype
-    statistic, blocks = problem.statistic, 0
+    statistic, blocks, unsure = problem.statistic, 0, False
 
-    def build(inputs: Tree, seed: Array, estimate: Array, slack: Array) -> Route:
-        nonlocal blocks
+    def build(
+        careful: bool, inputs: Tree, seed: Array, estimate: Array, slack: Array, numbers: Array
+    ) -> Route:
+        nonlocal blocks, unsure
         nested = list(map(_nested, parts(replace(view.problem(inputs), seed=seed))))
-        route = statistic.route(nested)
-        blocks = _blocks(problem, route, n_inner)
+        route = (statistic.careful_route if careful else statistic.route)(nested)
+        if not careful:
+            blocks, unsure = _blocks(problem, route, n_inner), isinstance(route, Unsure)
         length = -(-n_inner // blocks)
 
-        def block(number: Array) -> Tree:
+        def block(at: Array) -> Tree:
+            number = at if numbers is None else take(numbers, at)
             outer, inner = number // blocks, number % blocks * length + lax.iota(np.int32, length)
-            wanted = inner < n_inner
             if statistic.finish:
-                return jax.vmap(lambda at: route((outer, at)))(inner), wanted
+                return jax.vmap(lambda each: route((outer, each)))(inner), inner < n_inner
 
-            def one(route: Route, at: Array) -> Array:
-                return layout.flatten(route((outer, at)), dtype)
+            def one(each: Array) -> Array:
+                return layout.flatten(route((outer, each)), dtype)
 
-            def again() -> Array:
-                return lax.map(functools.partial(one, statistic.careful_route(nested)), inner)
-
-            values = jax.vmap(functools.partial(one, route))(inner)
-            if isinstance(route, Unsure):
-                doubted = (jnp.isnan(values) & jnp.isfinite(estimate)[None]).any()
-                values = lax.cond(any_in_batch(doubted), again, lambda: values)
-            return _tally(values, wanted, estimate, slack)
+            values = lax.map(one, inner) if careful else jax.vmap(one)(inner)
+            tally = _tally(values, inner < n_inner, estimate, slack)
+            if careful or not unsure:
+                return tally
+            return jnp.where(jnp.tile(jnp.isnan(values).any(axis=0), 2), np.nan, tally)
 
         return block
 
@@ -77,19 +78,25 @@ def inner_shares(
         flat = np.stack([layout.flatten(value, np.float64) for value in values])
         return _tally(flat, wanted[wanted], problem.estimate, slack)
 
-    inputs = view.inputs, problem.seed, problem.estimate.astype(dtype), slack.astype(dtype)
-    job = problem.engine.prepare(
-        build,
-        *(lax.stop_gradient(inputs) if problem.engine.traced else inputs),
-        finish=statistic.finish and on_host,
-        hint="That was a resample of a resample. Return NaN where the statistic is not defined.",
-    )
+    def prepared(careful: bool, numbers: Array = None) -> Job:
+        inputs = view.inputs, problem.seed, problem.estimate.astype(dtype), slack.astype(dtype)
+        return problem.engine.prepare(
+            functools.partial(build, careful),
+            *(lax.stop_gradient(inputs) if problem.engine.traced else inputs),
+            numbers,
+            finish=statistic.finish and on_host,
+            hint="It was a resample of a resample. Return NaN where the statistic is not defined.",
+        )
+
+    fast, xp = prepared(careful=False), namespace(problem.estimate)
+    watched = xp.tile(xp.isfinite(problem.estimate), 2)
+    job = Rechecked(fast, functools.partial(prepared, True), watched) if unsure else fast
     if count * blocks > MAX_REPLICATES:
         raise ValueError(
             f"{count:,} resamples with n_inner={n_inner:,} are too many. Lower one of the two."
         )
     tallies = job.add_up(range(count * blocks), blocks)
-    below, usable = tallies[:, 0], tallies[:, 1]
+    below, usable = tallies[:, : layout.size], tallies[:, layout.size :]
     return divide(below, usable), 1 - usable / n_inner
 
 
@@ -110,7 +117,10 @@ def _blocks(problem: Problem, route: Route, n_inner: int) -> int:
 
 @np.errstate(invalid="ignore")
 def _tally(values: Array, wanted: Array, estimate: Array, slack: Array) -> Array:
+    """For each component the count below the estimate, then for each the count that is not NaN."""
     xp, gaps = namespace(values), values - estimate[None]
     usable = wanted[:, None] & ~xp.isnan(values)
     below = xp.where(abs(gaps) <= slack[None], 0.5, gaps < 0)
-    return xp.stack([xp.where(usable, below, 0).sum(axis=0), usable.sum(axis=0, dtype=gaps.dtype)])
+    return xp.concatenate(
+        [xp.where(usable, below, 0).sum(axis=0), usable.sum(axis=0, dtype=gaps.dtype)]
+    )

@@ -42,6 +42,18 @@ class Rechecked:
         values = self.fast.start(numbers)
         return lambda: self._checked(numbers, values())
 
+    def add_up(self, numbers: range, each: int) -> Array:
+        if self.fast.program.placement.traced:
+            return self._as_one_program().add_up(numbers, each)
+        sums = self.fast.add_up(numbers, each)
+        doubted = np.flatnonzero((np.isnan(sums) & self.watched[None]).any(axis=1))
+        most = -(-_NUMBERS_AT_ONCE // each)
+        for start in range(0, len(doubted), most):
+            rows = doubted[start : start + most]
+            wanted = np.resize(numbers.start + rows[:, None] * each + np.arange(each), most * each)
+            sums[rows] = self.careful(wanted.astype(np.int32)).add_up(range(len(rows) * each), each)
+        return sums
+
     def _checked(self, numbers: range, values: np.ndarray) -> np.ndarray:
         if not np.isnan(values.min()):
             return values
