@@ -1,13 +1,12 @@
 """The bootstrap, under any scheme."""
 
-import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, overload
 
 from jaxresample._analysis.acceleration import acceleration
+from jaxresample._analysis.bootstrap_run import TOO_MANY, Run, paired_up, parts_of
 from jaxresample._analysis.by import bootstrap_by
-from jaxresample._analysis.calibration import inner_shares
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_blind_to_extremes
 from jaxresample._analysis.entry import entry_point
@@ -15,31 +14,19 @@ from jaxresample._analysis.fallback import is_of_the_machine
 from jaxresample._analysis.positions import warn_if_rows_are_captured
 from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.replicates import RARE_CLASS, examine
-from jaxresample._analysis.studentized import studentize
-from jaxresample._arrays import Array, Tree, is_traced, row_count
-from jaxresample._engine import Job
+from jaxresample._arrays import Array, Tree, row_count
 from jaxresample._engine.memory import TooLarge
-from jaxresample._engine.recheck import Rechecked
-from jaxresample._errors import collected_doubts, doubts_so_far, warn
+from jaxresample._errors import doubts_so_far, warn
 from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
-from jaxresample._inputs.kinds import kinds_in
 from jaxresample._inputs.label_columns import names_in, with_columns
-from jaxresample._inputs.named import Names
-from jaxresample._inputs.order import as_given
-from jaxresample._plans.base import Part, Plan, Simulated, Weights
 from jaxresample._results.acceleration import Jackknives
 from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.grouped import GroupedResult
-from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 from jaxresample._schemes.groups import Clusters, Stratified
 from jaxresample._schemes.weights import Bayesian
-
-# Without replicates, a covariance is kept for at most this many components.
-_LARGEST_COVARIANCE = 256
-_TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
 
 
 @overload
@@ -132,7 +119,7 @@ def _bootstrap(
     checked, schemes = _read_design(call, scheme)
     seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
     keep = flag("keep_replicates", keep_replicates)
-    traits = [each._traits(row_count(sample)) for each, sample in _paired_up(schemes, checked)]
+    traits = [each._traits(row_count(sample)) for each, sample in paired_up(schemes, checked)]
     if len({(each.scale, each.bias_scale) for each in traits}) > 1:
         raise ValueError(
             "Subsamples of independent samples must be the same share of each. Pass one scheme a "
@@ -142,14 +129,14 @@ def _bootstrap(
     pads = all(type(each) in (Ordinary, Stratified, Clusters) for each in schemes)
     problem = Problem.create(call, checked, seed, replicates=count * pads)
     if keep:
-        problem.require_room(count, _TOO_MANY)
+        problem.require_room(count, TOO_MANY)
     design = tuple(each._identity for each in schemes)
     job = problem.job(
-        lambda p: _parts(p, schemes),
+        lambda p: parts_of(p, schemes),
         design if all(design) else None,
         centred=not keep,
         hint=RARE_CLASS,
-        view=problem.padded_for([x.plan(*y) for x, y in _paired_up(schemes, checked)])
+        view=problem.padded_for([x.plan(*y) for x, y in paired_up(schemes, checked)])
         if problem.padding
         else None,
     )
@@ -159,7 +146,7 @@ def _bootstrap(
             warn_if_rows_are_captured(problem, at, each.strata, each.clusters, in_order)
     if any(isinstance(each, Bayesian) for each in schemes):
         warn_if_blind_to_extremes(problem, "the Bayesian bootstrap")
-    run = _Run(problem, schemes, traits, job, keep)
+    run = Run(problem, schemes, traits, job, keep)
     why_no_bca = next((each.why_no_bca for each in traits if each.why_no_bca), None)
     preferred = "normal" if not keep else traits[0].default_method if why_no_bca else "bca"
     started = job.start(range(count)) if keep else None
@@ -190,72 +177,6 @@ def _bootstrap(
     )
 
 
-@dataclass(frozen=True)
-class _Run:
-    """The compiled work behind a result, kept for `extend` and intervals that resample again."""
-
-    problem: Problem
-    schemes: Sequence[Scheme]
-    traits: Sequence[Traits]
-    job: Job | Rechecked
-    keep: bool
-    doubts: tuple[str, ...] = ()
-    """Those that more replicates would not change."""
-    shares: dict[tuple[int, int], tuple[Array, Array]] = field(default_factory=dict)
-    """The last inner level, which serves every confidence level."""
-
-    def replicate(
-        self, numbers: range, started: Callable[[], Array] | None = None
-    ) -> tuple[Array, Moments, Products | None]:
-        if self.keep:
-            replicates, products = started() if started else self.job.run(numbers), None
-            moments = Moments.around(replicates, self.problem.estimate)
-        else:
-            small = self.problem.layout.size <= _LARGEST_COVARIANCE
-            replicates = None
-            moments, products = self.job.reduce(
-                numbers, _with_products if small else _alone, _merge
-            )
-        return replicates, moments, products
-
-    def extended(self, result: BootstrapResult, count: int) -> BootstrapResult:
-        numbers = range(result.n_resamples, result.n_resamples + count)
-        if self.keep:
-            self.problem.require_room(numbers.stop, _TOO_MANY)
-        longer = result._followed_by(count, *self.replicate(numbers))
-        with collected_doubts() as doubts:
-            whole = self.traits[0].scale == 1
-            examine(self.problem, longer._replicates, longer._moments, numbers.stop, whole)
-        return replace(longer, _doubts=(*self.doubts, *doubts))
-
-    def studentized(self, se: Any, count: int) -> tuple[Array, Array]:
-        independent = all(each.independent_rows for each in self.traits)
-        if self.traits[0].scale != 1 and not independent:
-            raise ValueError(
-                "Subsamples have no studentized interval, unless they are drawn with replace=True. "
-                "Pass that, or use 'percentile' or 'basic'."
-            )
-        return studentize(
-            self.problem, lambda both: _parts(both, self.schemes), se, count, independent
-        )
-
-    def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
-        for scheme, traits in zip(self.schemes, self.traits, strict=True):
-            if not traits.units:
-                raise ValueError(
-                    "The calibrated interval resamples each resample, which is defined for "
-                    f"independent rows, Stratified and Clusters, but not {type(scheme).__name__}. "
-                    "Use one of those, or the default interval."
-                )
-        if (found := self.shares.get((count, n_inner))) is None:
-            parts = functools.partial(_parts, schemes=self.schemes)
-            found = inner_shares(self.problem, parts, count, n_inner, slack)
-            if not is_traced(found):
-                self.shares.clear()
-                self.shares[count, n_inner] = found
-        return found
-
-
 def _acceleration_or_why_not(
     problem: Problem, traits: Sequence[Traits]
 ) -> tuple[Array, Jackknives | None, str | None]:
@@ -272,7 +193,7 @@ def _acceleration_or_why_not(
 
 def _read_design(call: Call, scheme: Any) -> tuple[Data, list[Scheme]]:
     data, schemes = _read_schemes(call, scheme)
-    pairs = zip(_paired_up(schemes, data), data.kept, strict=False)
+    pairs = zip(paired_up(schemes, data), data.kept, strict=False)
     return data, [each._for_data(sample, kept) for (each, sample), kept in pairs]
 
 
@@ -311,45 +232,3 @@ def _warn_if_labels_are_read(scheme: Scheme, data: Data) -> None:
             f"grouping or counting by {name!r} merges the copies and gives a wrong error. Reduce "
             "the frame to one row a cluster first, or use jackknife(..., clusters=)."
         )
-
-
-def _paired_up(schemes: Sequence[Scheme], data: Data) -> list[tuple[Scheme, Any]]:
-    samples = [data.arguments] if schemes[0]._spans_samples else data.samples
-    return list(zip(schemes, samples, strict=True))
-
-
-def _parts(problem: Problem, schemes: Sequence[Scheme]) -> list[Part]:
-    parts = []
-    for at, (scheme, sample) in enumerate(_paired_up(schemes, problem.on_device)):
-        own = not type(scheme).__module__.startswith("jaxresample.")
-        plan = (
-            problem.plans[at]
-            if problem.plans
-            else scheme.plan(*(as_given(sample) if own else sample))
-        )
-        if not isinstance(plan, Plan):
-            raise TypeError(
-                f"{type(scheme).__name__}.plan must return Rows(draw), Weights(draw) or "
-                f"Simulated(draw) from jrs.schemes, not {type(plan).__name__}."
-            )
-        if own and isinstance(plan, Simulated) and {*map(type, kinds_in(sample))} - {Names}:
-            raise TypeError(
-                f"{type(scheme).__name__} makes new values, which must be floats. Pass float "
-                "arrays as data, and cast them in the statistic."
-            )
-        if own and isinstance(plan, Weights) and problem.statistic.takes_counts:
-            plan = plan.in_counts()
-        parts.append(problem.part(sample, plan, token=problem.keys(at)))
-    return parts
-
-
-def _alone(values: Array, included: Array) -> tuple[Moments, None]:
-    return Moments.of(values, included), None
-
-
-def _with_products(values: Array, included: Array) -> tuple[Moments, Products]:
-    return Moments.of(values, included), Products.of(values, included)
-
-
-def _merge(first: tuple[Moments, Any], second: tuple[Moments, Any]) -> tuple[Moments, Any]:
-    return first[0].merge(second[0]), first[1] and first[1].merge(second[1])
