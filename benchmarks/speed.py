@@ -33,8 +33,7 @@ class Case:
     ours: Callable
     """Maps B to the numbers to compare, and the Monte Carlo error of one replicate in them."""
     peers: dict
-    """The first is the one that the target refers to."""
-    target: float | None = None
+    """The first is the main one."""
     count: int = B
 
 
@@ -93,44 +92,37 @@ def spearman(x, y):
 
 
 CASES = {
-    "`stats.mean`": Case(interval(stats.mean, X), rivals(np.mean, jnp.mean, "mean"), 10),
-    "plain `v.std()`": Case(interval(lambda v: v.std(), X), rivals(np.std, jnp.std, "std"), 5),
+    "`stats.mean`": Case(interval(stats.mean, X), rivals(np.mean, jnp.mean, "mean")),
+    "plain `v.std()`": Case(interval(lambda v: v.std(), X), rivals(np.std, jnp.std, "std")),
     "`stats.corr`": Case(
         interval(stats.corr, X, Y),
         {
             "SciPy": peers.scipy_bootstrap((X, Y), peers.correlation),
             "foostrap": peers.foostrap(np.column_stack([X, Y]), "pearson"),
         },
-        8,
     ),
-    "`stats.median`": Case(
-        interval(stats.median, X), rivals(np.median, jnp.median, "quantile"), 50
-    ),
+    "`stats.median`": Case(interval(stats.median, X), rivals(np.median, jnp.median, "quantile")),
     "`stats.quantile(0.9)`": Case(
         interval(stats.quantile(0.9), X),
         {
             "SciPy": peers.scipy_bootstrap((X,), upper_decile),
             "foostrap": peers.foostrap(X, "quantile", q=0.9),
         },
-        50,
     ),
     "means of 100 columns": Case(
         interval(stats.mean, WIDE),
         {"SciPy": peers.scipy_bootstrap((WIDE,), np.mean, batches=(1, 3, 10, 30))},
-        20,
     ),
     "plain `jnp.median(v)`": Case(
-        interval(lambda v: jnp.median(v), X), {"SciPy": peers.scipy_bootstrap((X,), np.median)}, 8
+        interval(lambda v: jnp.median(v), X), {"SciPy": peers.scipy_bootstrap((X,), np.median)}
     ),
     "plain `jnp.quantile(v, 0.9)`": Case(
         interval(lambda v: jnp.quantile(v, 0.9), X),
         {"SciPy": peers.scipy_bootstrap((X,), upper_decile)},
-        8,
     ),
     "plain Spearman, by `rankdata`": Case(
         interval(spearman, X, Y, paired=True),
         {"SciPy": peers.scipy_bootstrap((X, Y), peers.spearman)},
-        3,
     ),
     "`verbatim` of `v.std()`": Case(
         interval(jrs.verbatim(lambda v: v.std()), X), {"SciPy": peers.scipy_bootstrap((X,), np.std)}
@@ -145,7 +137,6 @@ CASES = {
     "permutation, difference of means": Case(
         pvalue(stats.difference(stats.mean)),
         {"SciPy": peers.scipy_permutation(X[:500], X[500:])},
-        10,
     ),
     "permutation, plain function": Case(
         pvalue(lambda a, b: a.mean() - b.mean()),
@@ -154,11 +145,10 @@ CASES = {
     "stationary blocks, B = 10,000": Case(
         interval(stats.mean, SERIES, scheme=jrs.schemes.Blocks(10)),
         {"arch": peers.arch(SERIES, np.mean, block_length=10)},
-        5,
         10_000,
     ),
     "leave-one-out, linear, 2,000 by 10": Case(
-        leave_one_out, {"scikit-learn": peers.scikit_learn_leave_one_out(FEATURES, RESPONSE)}, 20, 1
+        leave_one_out, {"scikit-learn": peers.scikit_learn_leave_one_out(FEATURES, RESPONSE)}, 1
     ),
     "jackknife, `stats.var`": Case(
         jackknife(stats.var, X), {"resample": peers.resample_jackknife(X, np.var)}, count=1
@@ -195,7 +185,7 @@ def measure(name):
     case = CASES[name]
     first, _ = timed(lambda: case.ours(case.count))
     warm, (expected, error) = best_time(lambda: case.ours(case.count), most=15)
-    figures = {"first": first, "warm": warm, "target": case.target, "peers": {}}
+    figures = {"first": first, "warm": warm, "peers": {}}
     for peer, settings in case.peers.items():
         try:
             figures["peers"][peer] = time_peer(settings, case, expected, error)
@@ -219,11 +209,10 @@ def table(figures):
             return f"{times:.{0 if times >= 99.5 else 1}f}\N{MULTIPLICATION SIGN} {peer}{scaled}"
 
         main, *others = map(ratio, found["peers"])
-        target = f"{found['target']}\N{MULTIPLICATION SIGN}" if found["target"] else ""
         times = map(duration, (found["first"], found["warm"]))
-        return [name, *times, main, target, ", ".join(others)]
+        return [name, *times, main, ", ".join(others)]
 
-    header = ["Work", "First call", "Warm", "Speed-up", "Goal", "Other peers"]
+    header = ["Work", "First call", "Warm", "Speed-up", "Other peers"]
     return markdown(header, [row(name, found) for name, found in figures.items()])
 
 
