@@ -199,3 +199,17 @@ def test_the_bootstrap_t_of_fewer_rows_is_not_rescaled():
     boot = jrs.bootstrap(lambda v: v.mean(), X, key=0, n_resamples=B, scheme=scheme)
     expected = X.mean() - scipy.stats.sem(X) * np.quantile(ratios, [0.975, 0.025])
     close(boot.ci(method="studentized"), expected)
+
+
+def test_coarse_data_do_not_shrink_it():
+    x = np.float32(np.log(X) + 1e6)
+    np.testing.assert_allclose(
+        calibrated(stats.mean, x), calibrated(stats.mean, np.float64(x)), 1e-7
+    )
+
+
+def test_the_pvalue_stops_where_calibration_runs_out():
+    outer, inner = (X[rows].mean(axis=-1) for rows in rows_of(40))
+    never_above = (inner < X.mean()).all(axis=1).sum()
+    boot = jrs.bootstrap(stats.mean, X, key=0, n_resamples=B)
+    close(boot.pvalue(2 * outer.max(), "less", n_inner=C), (never_above - 1) / (B - 1), 1e-6)

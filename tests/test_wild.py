@@ -313,3 +313,23 @@ FRAME = pd.DataFrame(X, columns=["price", "size", "age"])
 def test_bad_input(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
+
+
+def test_coarse_data_do_not_tie_replicates_that_differ():
+    rng = np.random.default_rng(1)
+    x = np.float32(rng.gamma(4, size=40) + 1e6)
+    y, clusters = np.float32(0.3 * (x - 1e6) + rng.normal(size=40)), np.arange(40) % 10
+    coarse = jrs.wild_test(x, y, 0, clusters=clusters)
+    assert (
+        coarse.pvalue
+        == jrs.wild_test(np.float64(x - 1e6), np.float64(y), 0, clusters=clusters).pvalue
+    )
+
+
+def test_labels_left_among_the_regressors_are_doubted():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"a": rng.normal(size=40), "firm": np.arange(40) % 10})
+    with pytest.warns(jrs.ResampleWarning, match="'firm' holds the clusters' labels"):
+        jrs.wild_test(frame, rng.normal(size=40), "a", clusters=frame.firm)
+    with pytest.raises(ValueError, match="one column"):
+        jrs.wild_test(frame, rng.normal(size=40), "a", clusters=["a", "firm"])

@@ -38,7 +38,7 @@ def inner_shares(
     One within ``slack`` of the estimate is a tie, and counts half. The engine's replicate is one
     block of inner replicates, so memory does not follow ``n_inner``.
     """
-    original, problem = problem, Problem.create(problem.call, problem.data, problem.seed)
+    original, problem = problem, Problem.create(problem.call, problem.data, problem.seed, True)
     original.require_same(problem.estimate, slack / original.epsilon**0.5)
     problem.require_room(2 * count, "Use another method, or fewer resamples.")
     view, layout, dtype = problem.view(), problem.layout, problem.on_device.dtype

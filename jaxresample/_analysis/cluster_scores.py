@@ -17,6 +17,8 @@ from jaxresample._arrays import Array, divide, group_sums, is_traced, matmul, na
 
 # Bounds on rounding error, in units of the last place: of the data as given, and of each sum.
 _STORED, _SUMMED = 2, 8
+# Coarser data are taken as exact, or replicates that really differ would count as ties.
+_COARSEST = 1e-4
 _MOST_NAMED = 8
 
 
@@ -91,8 +93,11 @@ def fit_by_cluster(regression: Regression) -> Fit:
     unit = xp.where(blur < 1, inverse[-1, -1] * y_scale[0] / x_scale[-1], np.nan)
     # The sign of q is QR's choice. It cancels from t, but not from a replicate's numerator.
     scaled = residual * xp.sign(unit) / spread
-    scores = Scores(scaled, shift, xp.asarray(correction, spread.dtype), blur)
-    return Fit(projection[-1] * unit, spread * abs(unit), scores, noise / spread)
+    scores = Scores(
+        scaled, shift, xp.asarray(correction, spread.dtype), xp.minimum(blur, _COARSEST)
+    )
+    rounding = xp.minimum(noise / spread, _COARSEST)
+    return Fit(projection[-1] * unit, spread * abs(unit), scores, rounding)
 
 
 def _length(vector: Array) -> Array:

@@ -388,7 +388,8 @@ class Problem:
             if self.data.is_finite():
                 warn(
                     f"{self.statistic.name} is NaN or infinite on the sample itself, so it has no "
-                    "summaries. Look for a constant column or a division by zero."
+                    "summaries. Look for a constant column, a division by zero, or labels that "
+                    "are separated or have a class too many."
                 )
         elif failed:
             infinite = ranked is not None and np.isinf(ranked).any()

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxresample._arrays import Array
+from jaxresample._arrays import Array, is_traced
+from jaxresample._errors import warn
 from jaxresample._inputs.data import read_data
-from jaxresample._inputs.frames import columns_of
-from jaxresample._inputs.label_columns import column_named, without_columns
+from jaxresample._inputs.frames import columns_of, values_of
+from jaxresample._inputs.label_columns import column_named, names_of_groups, without_columns
 from jaxresample._inputs.labels import Labels, labels_for
 from jaxresample._inputs.named import no_such_column
 from jaxresample._inputs.order import table_as_written
@@ -32,6 +33,10 @@ class Regression:
 
 def read_regression(x: Any, y: Any, coefficient: Any, clusters: Any, nan_policy: str) -> Regression:
     labels, aside = list(columns_of(x) or ()), []
+    if isinstance(y, str):
+        raise TypeError(f"y must hold the responses. Pass frame[{y!r}], and leave it out of x.")
+    if not isinstance(clusters, str) and names_of_groups(clusters, [x]):
+        raise ValueError("clusters takes one column. For two-way clusters, see schemes.Crossed.")
     if isinstance(clusters, str):
         aside = [label for label in labels if str(label) == clusters]
         clusters = column_named(clusters, [x])
@@ -65,8 +70,24 @@ def read_regression(x: Any, y: Any, coefficient: Any, clusters: Any, nan_policy:
             "There is a single cluster, so nothing varies between clusters. Pass labels for at "
             "least two, or leave clusters out."
         )
+    if groups is not None and not is_traced(table):
+        _warn_if_labels_are_regressors(table, names, tested, clusters, data.kept[0])
     epsilon = float(np.finfo(data.dtype).eps)
     return Regression(table, response[:, 0], names, tested, groups, epsilon)
+
+
+def _warn_if_labels_are_regressors(
+    table: np.ndarray, names: tuple[str, ...], tested: int, clusters: Any, kept: np.ndarray
+) -> None:
+    labels = np.asarray(values_of(clusters))
+    if labels.dtype.kind not in "iuf":
+        return
+    for at in np.flatnonzero(table[0] == labels[kept][0]):
+        if at != tested and (table[:, at] == labels[kept]).all():
+            warn(
+                f"The column {names[at]!r} holds the clusters' labels, and is fitted as a number. "
+                "Drop it from x, or pass its name as clusters."
+            )
 
 
 def _position(coefficient: Any, labels: list[Any], named: bool) -> int:

@@ -174,11 +174,15 @@ def _bca(request: Request) -> Bound:
     return _bc(request, xp.where(flat, 0, result._acceleration))
 
 
+@np.errstate(invalid="ignore")
 def _calibrated(request: Request) -> Bound:
     """The percentile bound, at the level that has the wanted confidence among the resamples."""
     result, n_inner = request.result, request.n_inner
     source, spread = result._live_source("This interval"), Distribution.of(request.replicates())
+    xp, middle = namespace(result._estimate), spread.quantile(0.75) - spread.quantile(0.25)
     slack = spread.tie_slack(result._estimate, result._epsilon)
+    # In coarse data, rounding would tie so many replicates that every share came near a half.
+    slack = xp.where(middle > 0, xp.minimum(slack, middle / 1000), slack)
     shares, failed = source.inner_shares(result.n_resamples, n_inner, slack)
     levels, varies = Distribution.of(shares), _varies(result)
     concrete = not is_traced(shares, varies)
@@ -203,7 +207,11 @@ def _calibrated(request: Request) -> Bound:
                     f"Too few replicates: calibration moved the {end} bound out to the last of "
                     "them. Raise n_resamples, or extend()."
                 )
-        return spread.quantile(moved)
+        found = spread.quantile(moved)
+        if isinstance(level, float):
+            return found
+        # A search for a p-value must not go where the inner replicates ran out.
+        return xp.where(moved <= 0, -np.inf, xp.where(moved >= 1, np.inf, found))
 
     return bound
 

@@ -108,7 +108,8 @@ class Statistic:
         return LacksWeights(
             f"This needs weights for the rows, and {self.name} cannot take them: {reason}. "
             "Rewrite that step, or take the weights yourself with jrs.weighted(lambda x, weights: "
-            "...). For whole weights, as of unequal clusters or Poisson, jrs.on_host also works."
+            "...). For whole weights, as of unequal clusters or Poisson, jrs.on_host also works. "
+            "If the step is inside one of jrs.stats, pass that alone, and map() its result."
         )
 
     def route(self, parts: Sequence[Part]) -> Route:
