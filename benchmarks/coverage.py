@@ -15,7 +15,9 @@ RESAMPLES = 999
 METHODS = ["bca", "calibrated", "studentized", "percentile", "bc", "basic", "normal", "normal_bc"]
 THIRD = "studentized, n / 3"
 COLUMNS = [*METHODS[:3], THIRD, *METHODS[3:], "jackknife", "ABC"]
-SAMPLES = [(False, 15), (True, 30), (False, 100)]
+# Whether the data are lognormal, and their rows. Calibration makes large samples slow to study.
+SMALL = [(False, 15), (True, 30)]
+SAMPLES = {"mean": [*SMALL, (False, 100)], "variance": [*SMALL, (False, 100)]}
 E, RHO = math.e, 0.5
 # Each statistic, with its true value for normal data and for their exponentials.
 STATISTICS = {
@@ -49,7 +51,7 @@ def every_interval(statistic):
 
 def independent_rows(name, sets, rng):
     statistic, *truths = STATISTICS[name]
-    for skewed, n in SAMPLES:
+    for skewed, n in SAMPLES.get(name, SMALL):
         x, noise = rng.normal(size=(2, sets, n))
         data = (x, RHO * x + math.sqrt(1 - RHO**2) * noise)[: statistic.arity]
         intervals = every_interval(statistic)(*(np.exp(data) if skewed else data))

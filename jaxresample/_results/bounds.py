@@ -105,7 +105,9 @@ def better_method(acceleration: Array, units: int) -> list[str]:
     # One component in many may look skewed by chance.
     if (abs(acceleration) > limit).mean() < 1 / 4:
         return []
-    return ["For a sample this small and skewed, ci(method='calibrated') covers better."]
+    return [
+        "In a sample this small and skewed, ci(method='calibrated') or 'studentized' covers better."
+    ]
 
 
 def _normal(request: Request) -> Bound:
