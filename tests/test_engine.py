@@ -162,7 +162,7 @@ def test_sorts_of_any_axis_and_type_leave_their_operands_alone(rng):
 
 
 def test_sorts_survive_the_loss_of_an_experimental_callback(monkeypatch):
-    monkeypatch.setattr(callbacks, "buffer_callback", None)
+    monkeypatch.setattr(callbacks, "find_buffer_callback", lambda: None)
     result = jrs.bootstrap(lambda v: jnp.sort(v)[37], MIXTURE, key=0, n_resamples=40)
     np.testing.assert_array_equal(result.replicates, np.sort(MIXTURE[drawn_rows(100, 40)])[:, 37])
 

@@ -18,6 +18,7 @@ from jaxresample._statistics.base import Fit, Route, Statistic
 _LEAST_FOR_SUMS, _LEAST = 256, 32
 _MOST_COLUMNS_FOR_SUMS = 8
 _LARGEST_TABLE = 2**22
+_STEPS_TO_DEAL = 4
 _LIGHT = 2**26  # Steps in all. Padding then costs a few tens of milliseconds at most.
 _HEAVY = 2**31  # Beyond this, padding costs more than a compilation.
 
@@ -50,7 +51,9 @@ class Padding:
         )
         capacity = capacity_for(max(data.sizes), _LEAST_FOR_SUMS if roomy else _LEAST)
         fit = capacity * columns <= _LARGEST_TABLE and statistic.fit(data.arguments, capacity)
-        if not fit or (work := replicates * fit.work(sum(data.sizes))) > _HEAVY:
+        # Dealing a pool into groups walks through its padding too.
+        rows = _STEPS_TO_DEAL * capacity * len(data.sizes) if pooled else sum(data.sizes)
+        if not fit or (work := replicates * fit.work(rows)) > _HEAVY:
             return None
         # Long runs are often repeated at one size, so the first that is met gets its own program.
         key = "first size", fit.identity or statistic.name, capacity, pooled

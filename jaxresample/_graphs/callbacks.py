@@ -18,16 +18,21 @@ from jaxresample._arrays import Array
 from jaxresample._graphs.graph import Rewrites, bind
 from jaxresample._graphs.nested import with_derivative_of
 
-buffer_callback: Callable[..., Any] | None = None
-with contextlib.suppress(ImportError):  # It is experimental, and each use has a stand-in.
-    from jax.experimental.buffer_callback import buffer_callback
-
 _WIDE = ("float64", "int64", "uint64", "complex128")
+
+
+def find_buffer_callback() -> Callable[..., Any] | None:
+    """It is slow to import, and experimental, so each use has a stand-in."""
+    with contextlib.suppress(ImportError):
+        from jax.experimental.buffer_callback import buffer_callback
+
+        return buffer_callback
+    return None
 
 
 def _on_buffers(equation: Any, *operands: Array) -> Sequence[Array]:
     """Hand a pure callback NumPy copies of XLA's own buffers."""
-    if buffer_callback is None:
+    if (buffer_callback := find_buffer_callback()) is None:
         return _in_words(equation, *operands)
     callback = equation.params["callback"]
 

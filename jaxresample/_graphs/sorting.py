@@ -49,11 +49,12 @@ def _by_xla(keys: Array, axis: int) -> Array:
 
 def _by_numpy(keys: Array, axis: int) -> Array:
     # pure_callback would not do: it copies through JAX's own threads, which are all busy here.
-    if callbacks.buffer_callback is None or keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size:
+    buffer_callback = callbacks.find_buffer_callback()
+    if buffer_callback is None or keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size:
         return _by_xla(keys, axis)
     rows = jnp.moveaxis(keys, axis, -1)
     shape = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
-    sort = callbacks.buffer_callback(
+    sort = buffer_callback(
         _sort_rows, shape, vmap_method="broadcast_all", input_output_aliases={0: 0}
     )
     return jnp.moveaxis(sort(rows), -1, axis)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import rankdata
 
 from jaxresample._arrays import Array, Sample, along_rows, as_table, divide, root, row_count
 from jaxresample._plans.base import Part
@@ -77,6 +76,8 @@ def _spearman(x: Array, y: Array) -> Array:
 
 
 def _centred_ranks(values: Array) -> Array:
+    from jax.scipy.stats import rankdata  # Slow to import.
+
     ranks = jnp.stack([rankdata(column) for column in as_table(values).T], axis=1)
     centred = (ranks - ranks.mean(axis=0, keepdims=True)).astype(values.dtype)
     # Under fractional weights a constant column would otherwise keep its rounding error.
