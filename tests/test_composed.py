@@ -13,6 +13,8 @@ import jaxresample as jrs
 from jaxresample._derive.steps import Underivable
 from tests.composed import check, derived, drawn_weights, repeated
 
+pytestmark = pytest.mark.slow
+
 SEEDS = 24
 
 

@@ -14,6 +14,8 @@ from jaxresample._engine import Placement, cache
 from tests.every_method import CALLS, X, Y
 from tests.helpers import LAW, MIXTURE, close, drawn_rows
 
+pytestmark = pytest.mark.slow
+
 SHARDED = [
     "bootstrap of a median",
     "moments alone",

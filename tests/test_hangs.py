@@ -125,6 +125,7 @@ with ThreadPoolExecutor(3) as pool:
 """
 
 
+@pytest.mark.slow
 def test_real_tables_finish_with_default_settings_and_threads():
     from sklearn.datasets import load_breast_cancer
 

@@ -9,7 +9,7 @@ import jaxresample as jrs
 from jaxresample import models, splits
 from tests.helpers import close, drawn_rows
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 RNG = np.random.default_rng(5)
 X = RNG.normal(size=(40, 2)) * [1, 3]

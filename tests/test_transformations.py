@@ -11,6 +11,8 @@ from jaxresample import schemes, stats
 from tests.every_method import CALLS, X, Y
 from tests.helpers import MIXTURE, close, drawn_rows
 
+pytestmark = pytest.mark.slow
+
 every_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 
 

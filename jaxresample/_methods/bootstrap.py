@@ -173,7 +173,7 @@ def _bootstrap(
         _bias_scale=traits[0].bias_scale,
         block_length=lengths[0] if len(lengths) == 1 else lengths or None,
         _source=run,
-        _units=min(each.units for each in traits),
+        _units=float(min(each.units for each in traits)),
     )
 
 

@@ -97,7 +97,7 @@ def band(request: Request, tails: Tails) -> tuple[Array, Array]:
     return -endless if tails.low is None else low, endless if tails.high is None else high
 
 
-def better_method(acceleration: Array, units: int) -> list[str]:
+def better_method(acceleration: Array, units: float) -> list[str]:
     """A line of advice, if the sample is small and skewed enough for BCa to fall well short."""
     if acceleration is None or not units:
         return []
