@@ -191,7 +191,7 @@ def _result(
         _bias_scale=1.0,
         block_length=None,
         _source=_Later(single),
-        _units=float(min(problem.data.sizes)),
+        _units=np.float64(min(problem.data.sizes)),
     )
 
 

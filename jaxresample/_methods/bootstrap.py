@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, overload
 
+import numpy as np
+
 from jaxresample._analysis.acceleration import acceleration
 from jaxresample._analysis.bootstrap_run import TOO_MANY, Run, paired_up, parts_of
 from jaxresample._analysis.by import bootstrap_by
@@ -173,7 +175,7 @@ def _bootstrap(
         _bias_scale=traits[0].bias_scale,
         block_length=lengths[0] if len(lengths) == 1 else lengths or None,
         _source=run,
-        _units=float(min(each.units for each in traits)),
+        _units=np.float64(min(each.units for each in traits)),
     )
 
 

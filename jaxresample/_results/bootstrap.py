@@ -61,7 +61,7 @@ class BootstrapResult(StatisticResult):
     _source: Source | None = field(default=None, metadata=LIVE)
     _jackknives: Jackknives | None = field(default=None, metadata=SIZED)
     """What gave the acceleration, and gives that of a function of the statistic."""
-    _units: float = 0.0
+    _units: Array = field(default_factory=np.float64)
     """The smallest sample's rows or clusters, if it can be calibrated. A float, for grad's sake."""
 
     _reported = ("estimate", "se", "bias", "bias_corrected", "mc_error", "n_resamples", "n_failed")
@@ -194,7 +194,7 @@ class BootstrapResult(StatisticResult):
             _why_no_bca=_NO_JACKKNIFE if lost else self._why_no_bca,
             _epsilon=epsilon,
             _source=_Mapped(self, f) if self._source else None,
-            _units=0.0,
+            _units=np.float64(0),
             _doubts=tuple(doubts),
         )
 
