@@ -12,7 +12,12 @@ from jaxresample._arrays import Array, Sample, Tree
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.frames import frame_of, values_of
 from jaxresample._inputs.kinds import Kind, is_kinded
-from jaxresample._inputs.label_columns import column_named, names_in, with_columns
+from jaxresample._inputs.label_columns import (
+    column_named,
+    names_in,
+    refuse_name_as_responses,
+    with_columns,
+)
 from jaxresample._inputs.source import Source
 from jaxresample._inputs.text import Words
 from jaxresample._inputs.typed import is_plain, read_typed
@@ -66,10 +71,7 @@ def split_for(split: Any, x: Any) -> Any:
 
 def _read_responses(y: Any, scoring: Scoring) -> tuple[Any, Kind | None]:
     """Text becomes places among its sorted labels. Nothing else is left in a frame library."""
-    if isinstance(y, str):
-        raise TypeError(
-            f"y must hold the responses. Pass frame[{y!r}], and leave that column out of x."
-        )
+    refuse_name_as_responses(y)
     if is_plain(y):
         return y, None
     if frame_of(y) is not None:

@@ -10,7 +10,12 @@ from jaxresample._arrays import Array, is_traced
 from jaxresample._errors import warn
 from jaxresample._inputs.data import read_data
 from jaxresample._inputs.frames import columns_of, values_of
-from jaxresample._inputs.label_columns import column_named, names_of_groups, without_columns
+from jaxresample._inputs.label_columns import (
+    column_named,
+    names_of_groups,
+    refuse_name_as_responses,
+    without_columns,
+)
 from jaxresample._inputs.labels import Labels, labels_for
 from jaxresample._inputs.named import no_such_column
 from jaxresample._inputs.order import table_as_written
@@ -33,8 +38,7 @@ class Regression:
 
 def read_regression(x: Any, y: Any, coefficient: Any, clusters: Any, nan_policy: str) -> Regression:
     labels, aside = list(columns_of(x) or ()), []
-    if isinstance(y, str):
-        raise TypeError(f"y must hold the responses. Pass frame[{y!r}], and leave it out of x.")
+    refuse_name_as_responses(y)
     if not isinstance(clusters, str) and names_of_groups(clusters, [x]):
         raise ValueError("clusters takes one column. For two-way clusters, see schemes.Crossed.")
     if isinstance(clusters, str):

@@ -49,8 +49,8 @@ def _by_xla(keys: Array, axis: int) -> Array:
 
 def _by_numpy(keys: Array, axis: int) -> Array:
     # pure_callback would not do: it copies through JAX's own threads, which are all busy here.
-    buffer_callback = callbacks.find_buffer_callback()
-    if buffer_callback is None or keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size:
+    short = keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size
+    if short or (buffer_callback := callbacks.find_buffer_callback()) is None:
         return _by_xla(keys, axis)
     rows = jnp.moveaxis(keys, axis, -1)
     shape = jax.ShapeDtypeStruct(rows.shape, rows.dtype)

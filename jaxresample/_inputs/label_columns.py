@@ -52,6 +52,13 @@ def column_named(name: str, values: Sequence[Any]) -> Any:
     raise ValueError(no_such_column(name, known))
 
 
+def refuse_name_as_responses(y: Any) -> None:
+    if isinstance(y, str):
+        raise TypeError(
+            f"y must hold the responses. Pass frame[{y!r}], and leave that column out of x."
+        )
+
+
 def without_columns(value: Any, names: Sequence[str]) -> Any:
     """What is left as data. The labels stay if there is nothing else."""
     if not names:

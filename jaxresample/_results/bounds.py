@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxresample._arrays import Array, divide, is_traced, namespace
 from jaxresample._results.distribution import Distribution, corrected_level
-from jaxresample._results.intervals import Bound, Tails
+from jaxresample._results.intervals import LEAST_IN_TAIL, Bound, Tails, can_place
 from jaxresample._results.moments import deviations
 from jaxresample._results.normal import normal_quantile
 from jaxresample._results.percentiles import percentiles
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from jaxresample._results.bootstrap import BootstrapResult
 
 N_INNER = 250
-_LEAST_IN_TAIL = 5
 _MOST_INNER_FAILURES = 0.01
 # An acceleration that the mean of 30 lognormal rows mostly exceeds, and of normal ones hardly ever.
 _SKEWED, _SMALL = 0.04, 100
@@ -65,13 +64,13 @@ class Request:
             self.doubts.append(message)
 
     def can_place(self, tail: float) -> bool:
-        return (self.result.n_resamples + 1) * tail >= _LEAST_IN_TAIL - 1e-9
+        return can_place(self.result.n_resamples, tail)
 
     def doubt_if_too_few(self, tail: float) -> None:
         if not self.can_place(tail):
             self.doubt(
                 f"Too few replicates: {self.result.n_resamples} cannot place a tail of {tail:.3g}. "
-                f"Raise n_resamples to at least {round(_LEAST_IN_TAIL / tail):,}, or extend()."
+                f"Raise n_resamples to at least {round(LEAST_IN_TAIL / tail):,}, or extend()."
             )
 
 
@@ -181,7 +180,7 @@ def _calibrated(request: Request) -> Bound:
     """The percentile bound, at the level that has the wanted confidence among the resamples."""
     result, n_inner = request.result, request.n_inner
     source, spread = result._live_source("This interval"), Distribution.of(request.replicates())
-    xp, middle = namespace(result._estimate), spread.quantile(0.75) - spread.quantile(0.25)
+    xp, middle = namespace(result._estimate), spread.interquartile_range
     slack = spread.tie_slack(result._estimate, result._epsilon)
     # In coarse data, rounding would tie so many replicates that every share came near a half.
     slack = xp.where(middle > 0, xp.minimum(slack, middle / 1000), slack)

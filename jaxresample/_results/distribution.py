@@ -72,11 +72,15 @@ class Distribution:
         reaches_infinity = xp.isfinite(low) & ~finite & (position > below)
         return xp.where(self.count > 0, xp.where(reaches_infinity, high, between), np.nan)
 
+    @functools.cached_property
+    def interquartile_range(self) -> Array:
+        return self.quantile(0.75) - self.quantile(0.25)
+
     @np.errstate(invalid="ignore")
     def tie_slack(self, estimate: Array, epsilon: float) -> Array:
         """How far a replicate may lie from the estimate, and yet tie with it."""
         xp = namespace(self._ordered)
-        spread = max(_TIE_SPREAD, 64 * epsilon) * (self.quantile(0.75) - self.quantile(0.25))
+        spread = max(_TIE_SPREAD, 64 * epsilon) * self.interquartile_range
         spread = xp.where(xp.isfinite(spread), spread, 0)
         return spread + _TIE_ULPS * epsilon * xp.abs(estimate)
 

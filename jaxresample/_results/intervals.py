@@ -17,6 +17,8 @@ END_NAMES = ("95% low", "95% high")
 
 _DEGREES_GRID = 1025
 
+LEAST_IN_TAIL = 5
+
 
 class Interval(NamedTuple):
     """The ends of a confidence interval, each shaped like the statistic."""
@@ -82,3 +84,8 @@ def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]
     return lambda p: (
         centre + xp.interp(inverse, grid, student_quantile(1 / grid, p)).astype(total.dtype) * total
     )
+
+
+def can_place(n_resamples: int, tail: float) -> bool:
+    """Whether enough replicates lie in a tail to say where it begins."""
+    return (n_resamples + 1) * tail >= LEAST_IN_TAIL - 1e-9

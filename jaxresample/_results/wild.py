@@ -10,12 +10,11 @@ from jaxresample._errors import advise
 from jaxresample._inputs.arguments import fraction, one_of
 from jaxresample._results import plots
 from jaxresample._results.base import STATIC, StatisticResult, pytree
-from jaxresample._results.intervals import END_NAMES, Interval
+from jaxresample._results.intervals import END_NAMES, Interval, can_place
 from jaxresample._results.pvalues import ALTERNATIVES, NullDistribution
 from jaxresample._results.table import Table, formatted
 from jaxresample._results.wild_curves import kept_ranges, replicates_at, tolerance_at
 
-_LEAST_IN_TAIL = 5
 _MOST_GAPS_NAMED = 3
 
 
@@ -133,7 +132,7 @@ class WildTestResult(StatisticResult):
     def _doubts_about(self, ends: np.ndarray, tail: float, side: str) -> list[str]:
         doubts, name = [], f"{100 * (1 - tail):g}% interval"
         closed = {"greater": ends[:1], "less": ends[-1:]}.get(side, ends)
-        if not self.exact and (self.n_resamples + 1) * tail < _LEAST_IN_TAIL - 1e-9:
+        if not self.exact and not can_place(self.n_resamples, tail):
             doubts.append(
                 f"Too few replicates: {self.n_resamples:,} cannot place the ends of a {name}. "
                 "Raise n_resamples, or lower the level."
