@@ -1,4 +1,5 @@
 import ast
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -44,8 +45,15 @@ def test_imports_point_one_way_and_avoid_private_jax():
 def test_importing_loads_no_optional_package_and_starts_no_backend():
     # jax.distributed.initialize, like this setting, is refused once a backend has started.
     script = (
-        "import sys, jax, jaxresample; jax.config.update('jax_num_cpu_devices', 3); "
+        "import sys, jax; from jaxresample import *; jax.config.update('jax_num_cpu_devices', 3); "
         "optional = {'pandas', 'polars', 'matplotlib', 'sklearn', 'equinox', 'narwhals'}; "
         "print(optional & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_pickles_open_in_a_process_that_has_imported_nothing():
+    path = Path(__file__).parent / "releases/records/d32ccf0/results.pickle"
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
+    printed = subprocess.check_output([sys.executable, "-c", script, path], text=True)
+    assert printed == f"{pickle.loads(path.read_bytes())}\n"

@@ -5,6 +5,9 @@ new version, and a migration in `restore`.
 """
 
 import dataclasses
+import importlib
+import os
+import pkgutil
 from typing import Any
 
 import jax
@@ -44,6 +47,9 @@ def restore(version: int, name: str, state: dict[str, Any]) -> Any:
             f"This result was stored in format {version}, and this release reads up to {FORMAT}. "
             "Upgrade jaxresample."
         )
+    if name not in _TYPES:  # A type registers as it is imported, which the package puts off.
+        for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
+            importlib.import_module(f".{module.name}", __package__)
     return _TYPES[name]._from_state(state)
 
 
