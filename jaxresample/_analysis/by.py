@@ -22,6 +22,7 @@ from jaxresample._results.base import StatisticResult
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._schemes.base import Ordinary, Scheme
 from jaxresample._schemes.groups import Clusters, Crossed, Stratified
+from jaxresample._schemes.weights import Poisson
 
 _TOO_MANY = (
     "That is over all the groups. Pass keep_replicates=False to keep only their moments, or lower "
@@ -120,6 +121,8 @@ def _key_of(group: Group, seed: Array) -> Any:
 
 
 def _row_labels(scheme: Scheme) -> dict[str, Labels]:
+    if isinstance(scheme, Poisson) and scheme.clusters is not None:
+        return {"clusters": Labels.read(scheme.clusters, "clusters")}
     fields = vars(scheme) if isinstance(scheme, Stratified | Clusters | Crossed) else {}
     return {name: value for name, value in fields.items() if isinstance(value, Labels)}
 

@@ -122,6 +122,20 @@ def skip(key: Array, count: int) -> Array:
     return _as_key(state_of(key) + _stride(count))
 
 
+@jax.jit
+@wide
+def advanced(key: Array, count: Array) -> Array:
+    """`skip`, by a traced count that is a pair of uint32."""
+    return _as_key(state_of(key) + _join(count) * np.uint64(_GAMMA))
+
+
+@jax.jit
+@wide
+def halves_at(key: Array, positions: Array) -> Array:
+    """32 bits of the word at each position, which is a pair of uint32."""
+    return high_half(word(state_of(key), _join(positions.T))).astype(np.uint32)
+
+
 @functools.partial(jax.jit, static_argnames="count")
 @wide
 def halves(key: Array, count: int) -> Array:

@@ -68,7 +68,15 @@ def exponential(key: Array, count: int, dtype: Any) -> Array:
 
 @functools.partial(jax.jit, static_argnames="count")
 def poisson_one(key: Array, count: int) -> Array:
-    halves = bits.halves(key, count)
+    return _as_poisson(bits.halves(key, count))
+
+
+@jax.jit
+def poisson_of_ids(key: Array, ids: Array) -> Array:
+    return _as_poisson(bits.halves_at(key, ids))
+
+
+def _as_poisson(halves: Array) -> Array:
     return sum((halves >= step).astype(np.int32) for step in _POISSON_STEPS)
 
 

@@ -19,6 +19,8 @@ class Labels:
 
     codes: np.ndarray
     name: str = "labels"
+    values: Any = None
+    """Each group's own label, if the user gave them."""
 
     @classmethod
     def read(cls, values: Any, name: str) -> "Labels":
@@ -42,7 +44,8 @@ class Labels:
                 f"{name} has a missing value, first in row {missing.argmax()}. Give every row a "
                 "label, or drop that row from the data and the labels."
             )
-        return cls(_codes(array), name)
+        codes = _codes(array)
+        return cls(codes, name, array[_first_rows(codes)])
 
     @classmethod
     def single(cls, rows: int) -> "Labels":
@@ -68,20 +71,25 @@ class Labels:
 
     @functools.cached_property
     def first_rows(self) -> np.ndarray:
-        """Where each group first appears, which is where the codes reach a new height."""
-        return np.flatnonzero(np.diff(np.maximum.accumulate(self.codes), prepend=-1))
+        return _first_rows(self.codes)
 
     def take(self, rows: np.ndarray) -> "Labels":
-        return Labels(_codes(self.codes[rows]), self.name)
+        codes = _codes(old := self.codes[rows])
+        values = None if self.values is None else self.values[old[_first_rows(codes)]]
+        return Labels(codes, self.name, values)
 
     def for_rows(self, kept: np.ndarray) -> "Labels":
         """Check the length, and drop the labels of omitted rows."""
-        if len(self.codes) != len(kept):
-            raise ValueError(
-                f"{self.name} has length {len(self.codes)}, but the data has {len(kept)} rows. "
-                "Pass one label for each row."
-            )
+        require_one_a_row(self.name, len(self.codes), len(kept))
         return self if kept.all() else self.take(kept)
+
+
+def require_one_a_row(name: str, length: int, rows: int) -> None:
+    if length != rows:
+        raise ValueError(
+            f"{name} has length {length}, but the data has {rows} rows. Pass one label for each "
+            "row."
+        )
 
 
 def labels_or_name(values: Any, name: str) -> Labels | str:
@@ -101,6 +109,11 @@ def _missing(array: np.ndarray) -> np.ndarray:
         if not any(map(is_missing, set(array.tolist()))):
             return np.zeros(len(array), bool)
     return np.array(list(map(is_missing, array)))
+
+
+def _first_rows(codes: np.ndarray) -> np.ndarray:
+    """Where each group first appears, which is where the codes reach a new height."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def _codes(array: np.ndarray) -> np.ndarray:

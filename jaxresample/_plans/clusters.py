@@ -21,7 +21,8 @@ class Clustered(Plan):
 
     @property
     def gives_data(self) -> bool:
-        return bool(self.clusters.sizes.min() == self.clusters.sizes.max())
+        sizes = self.clusters.sizes
+        return self.of_clusters.gives_data and bool(sizes.min() == sizes.max())
 
     def total(self, rows: int) -> int | None:
         drawn = self.of_clusters.total(self.clusters.count)

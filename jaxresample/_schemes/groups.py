@@ -119,17 +119,21 @@ class Crossed(Scheme):
 
 def read_clusters(values: Any, kept: np.ndarray, remedy: str = _USE_JACKKNIFE) -> Labels:
     clusters = Labels.read(values, "clusters").for_rows(kept)
-    if clusters.count < 2:
+    check_cluster_count(clusters.count, remedy)
+    return clusters
+
+
+def check_cluster_count(count: int, remedy: str = _USE_JACKKNIFE) -> None:
+    if count < 2:
         raise ValueError(
             "There is a single cluster, so nothing varies between clusters. Pass labels for at "
             "least two clusters, or resample rows."
         )
-    if clusters.count < FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         warn(
-            f"There are only {clusters.count} clusters. With fewer than {FEW_CLUSTERS}, standard "
+            f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, standard "
             f"errors are noisy. {remedy}"
         )
-    return clusters
 
 
 def _warn_of_lone_units(strata: Labels, unit: str) -> None:

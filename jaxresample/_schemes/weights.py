@@ -4,16 +4,21 @@ import math
 from dataclasses import field
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxresample._arrays import Sample, float_type, row_count
-from jaxresample._draws import variates
+from jaxresample._arrays import Sample, float_type, is_traced, row_count
 from jaxresample._inputs.arguments import flag, real_number, whole_number
-from jaxresample._plans.base import Plan, Weights
+from jaxresample._inputs.ids import halves_on_device, ids_of, in_halves
+from jaxresample._inputs.labels import Labels, labels_or_name, require_one_a_row
+from jaxresample._plans import poisson
+from jaxresample._plans.base import Plan
+from jaxresample._plans.clusters import Clustered
 from jaxresample._plans.dirichlet import dirichlet
 from jaxresample._plans.independent import WithReplacement
 from jaxresample._plans.selection import subsets
 from jaxresample._schemes.base import STATIC, Scheme, Traits, scheme
+from jaxresample._schemes.groups import read_clusters
 
 
 @scheme
@@ -32,16 +37,44 @@ class Bayesian(Scheme):
 
 @scheme
 class Poisson(Scheme):
-    """Independent Poisson(1) counts for the rows.
+    """Independent Poisson(1) counts for the rows. It alone serves `Batches` and sharded rows.
 
-    If `explain` says that a function cannot take them, wrap it in ``on_host``.
+    With ``clusters``, one label a row or a column's name, rows that share a label share a count.
+    That follows from the key, the replicate and the label's value, wherever its rows lie.
+
+    If `explain` says that a function cannot take counts, wrap it in ``on_host``.
     """
 
+    clusters: Any = field(default=None, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if not (self.clusters is None or isinstance(self.clusters, jax.Array)):
+            object.__setattr__(self, "clusters", labels_or_name(self.clusters, "clusters"))
+
+    @property
+    def paired(self) -> bool | None:  # type: ignore[override]
+        return None if self.clusters is None else True
+
     def plan(self, *data: Any) -> Plan:
-        return Weights(lambda key: variates.poisson_one(key, row_count(data)), whole=True)
+        if self.clusters is None:
+            return poisson.by_place(row_count(data))
+        if is_traced(self.clusters):
+            return poisson.by_id(halves_on_device(self.clusters))
+        clusters = Labels.read(self.clusters, "clusters")
+        return Clustered(poisson.by_id(in_halves(ids_of(clusters.values))), clusters)
+
+    def _for_data(self, sample: Sample, kept: np.ndarray) -> Scheme:
+        if self.clusters is None:
+            return self
+        if not is_traced(self.clusters):
+            return Poisson(read_clusters(self.clusters, kept))
+        require_one_a_row("clusters", len(self.clusters), len(kept))
+        return self if kept.all() else Poisson(self.clusters[kept])
 
     def _traits(self, rows: int) -> Traits:
-        return Traits(None)
+        if is_traced(self.clusters):
+            return Traits("its jackknife needs concrete clusters", moves_rows=False)
+        return Traits(None, clusters=self.clusters)
 
 
 @scheme
