@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxresample import datasets, models, schemes, splits, stats
     from jaxresample._errors import ResampleWarning
+    from jaxresample._inputs.batches import Batches
     from jaxresample._learning.model import Model
     from jaxresample._methods.abc_interval import abc_interval
     from jaxresample._methods.bootstrap import bootstrap
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Batches",
     "BootstrapErrorResult",
     "BootstrapResult",
     "CrossValidationResult",
@@ -88,6 +90,7 @@ __all__ = [
 # Each is imported on first use, so that a short script loads only the methods that it calls.
 _HOMES = {
     "_errors": ["ResampleWarning"],
+    "_inputs.batches": ["Batches"],
     "_learning.model": ["Model"],
     "_methods.abc_interval": ["abc_interval"],
     "_methods.bootstrap": ["bootstrap"],

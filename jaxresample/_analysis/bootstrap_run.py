@@ -23,7 +23,7 @@ from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Scheme, Traits
 
 # Without replicates, a covariance is kept for at most this many components.
-_LARGEST_COVARIANCE = 256
+LARGEST_COVARIANCE = 256
 TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
 
 
@@ -48,7 +48,7 @@ class Run:
             replicates, products = started() if started else self.job.run(numbers), None
             moments = Moments.around(replicates, self.problem.estimate)
         else:
-            small = self.problem.layout.size <= _LARGEST_COVARIANCE
+            small = self.problem.layout.size <= LARGEST_COVARIANCE
             replicates = None
             moments, products = self.job.reduce(
                 numbers, _with_products if small else _alone, _merge

@@ -132,12 +132,7 @@ class Problem:
                 data.untraceable,
             )
         )
-        layout = replace(
-            Layout.of(value),
-            title=_title(statistic.name, data.columns),
-            names=statistic.component_names(data.columns),
-            grid=statistic.grid,
-        )
+        layout = layout_of(value, statistic, data.columns)
         if used_host:
             call, statistic = replace(call, statistic=on_host(unbound)), hosted()
             engine = replace(engine, eager=True)
@@ -411,6 +406,15 @@ class Problem:
 
 def keys_for(seed: Array, sample: int) -> Callable[[Array], Array]:
     return lambda number: bits.replicate_key(seed, number, sample)
+
+
+def layout_of(value: Tree, statistic: Statistic, columns: Sequence[tuple[str, ...]]) -> Layout:
+    return replace(
+        Layout.of(value),
+        title=_title(statistic.name, columns),
+        names=statistic.component_names(columns),
+        grid=statistic.grid,
+    )
 
 
 def _title(name: str, columns: Sequence[tuple[str, ...]]) -> str:

@@ -11,11 +11,16 @@ from jaxresample._arrays import Array, pick_columns, typical_row
 ONE = 0
 """The monomial with no factors, whose total is the total weight."""
 
+ROUNDINGS_IN_A_TOTAL = 64
+"""A bound on the error of a column's total, in rounding units."""
+
 
 class Features:
     """Atoms are columns that depend on the row alone. A monomial is a product of atoms."""
 
-    def __init__(self) -> None:
+    def __init__(self, anchor: int | None = None) -> None:
+        """Pivots come from the first ``anchor`` rows, or from all."""
+        self.anchor = anchor
         self._blocks: list[Array] = []
         self._atoms: dict[Hashable, tuple[np.ndarray, Array]] = {}
         self._masks: set[int] = set()
@@ -41,7 +46,8 @@ class Features:
             if columns.dtype == bool:
                 self._masks.update(numbers)
                 self._choices.update(numbers if chooses else ())
-            pivot = _pivot(columns.astype(dtype)) if centred and columns.dtype != bool else None
+            has_pivot = centred and columns.dtype != bool
+            pivot = _pivot(columns[: self.anchor].astype(dtype)) if has_pivot else None
             self._blocks.append(columns.astype(dtype) - (0 if pivot is None else pivot[None]))
             self._atoms[key] = np.array([self._number((each,)) for each in numbers]), pivot
         return self._atoms[key]

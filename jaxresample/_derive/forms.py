@@ -70,6 +70,10 @@ class Reading:
     """What each sample's weights add up to, or None if that varies."""
     whole: bool = True
     pooled: bool = False
+    anchor: int | None = None
+    """If given, so many leading rows fix the pivots. Tables that share them can be added up."""
+    far_sizes: tuple[tuple[int, ...], ...] = ()
+    """Totals far from its own rows, at which the forms must hold too."""
 
     @functools.cached_property
     def rows(self) -> tuple[int, ...]:
@@ -83,6 +87,11 @@ class Reading:
     @property
     def captured(self) -> list[Array]:
         return self._own[1]
+
+    @property
+    def shapes(self) -> Tree:
+        """Of the function's value."""
+        return self._own[2]
 
     def resized(self, sizes: Sequence[int]) -> list[Sample]:
         """The samples' types, at other sizes."""
@@ -153,7 +162,8 @@ class Reading:
         def combine(inputs: list[Array], found: tuple[Any, list[Array]]) -> tuple[Tree, Tree]:
             sums, totals = found[0], self._totals(found[1])
             given = sizes.given(*inputs[len(body.inputs) :])
-            runner = SumsRunner(given, sums, totals, self.whole, self.traced, self.pooled)
+            options = self.whole, self.traced, self.pooled, self.anchor
+            runner = SumsRunner(given, sums, totals, *options)
             value = self._as_result(runner.run_on(body, inputs[: len(body.inputs)]))
             widths[:] = [features.width for features in runner.features]
             distinct = runner.features[:1] if self.pooled else runner.features
@@ -169,7 +179,7 @@ class Reading:
     def _with_sizes(self) -> tuple[Body, Sizes]:
         body = self.read(self.rows)
         if self.totals is None:
-            return body, VaryingSizes(body, self.rows, self.read)
+            return body, VaryingSizes(body, self.rows, self.read, self.far_sizes)
         return body, Sizes() if self.totals == self.rows else FixedSizes(
             body, self.read(self.totals)
         )
@@ -178,7 +188,7 @@ class Reading:
         return found if self.totals is None else [jnp.asarray(x, self.dtype) for x in self.totals]
 
     def _as_result(self, values: list[Array]) -> Tree:
-        return jax.tree.unflatten(jax.tree.structure(self._own[2]), list(map(jnp.asarray, values)))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), list(map(jnp.asarray, values)))
 
     def read(self, sizes: tuple[int, ...]) -> Body:
         graph = self._trace(sizes)[0]
@@ -233,10 +243,9 @@ class Reading:
 
     @functools.cached_property
     def own_key(self) -> Hashable:
-        shapes = self._own[2]
         counts = tuple(len(jax.tree.leaves(sample)) for sample in self.samples)
         x64 = jax.config.read("jax_enable_x64")
-        return self._fingerprint(self.rows), jax.tree.structure(shapes), counts, x64
+        return self._fingerprint(self.rows), jax.tree.structure(self.shapes), counts, x64
 
     @property
     def key(self) -> Hashable:
@@ -244,7 +253,14 @@ class Reading:
         # No rounded number can pass for a smooth one at two neighbouring sizes.
         far = [tuple(reach(size) + step for size in self.rows) for step in (0, 1)]
         twins = tuple(map(self._fingerprint, [self.totals] if self.totals else far))
-        return self.own_key, twins, self.totals is None, self.whole, self.pooled, self.traced
+        options = self.totals is None, self.whole, self.pooled, self.traced, self.anchor
+        return self.own_key, twins, options, tuple(map(self._fingerprint_if_any, self.far_sizes))
+
+    def _fingerprint_if_any(self, sizes: tuple[int, ...]) -> Hashable:
+        try:
+            return self._fingerprint(sizes)
+        except Underivable:
+            return sizes
 
     @property
     def dtype(self) -> Any:

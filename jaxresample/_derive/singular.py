@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._arrays import Array, matmul
-from jaxresample._derive.features import ONE
+from jaxresample._derive.features import ONE, ROUNDINGS_IN_A_TOTAL
 from jaxresample._derive.polynomials import Polynomial
 from jaxresample._derive.steps import Step, Underivable
 from jaxresample._derive.tags import row_axes
@@ -28,16 +28,16 @@ def decomposed(runner: "SumsRunner", step: Step) -> list[Any]:
     table, features = runner.polynomial(value, axis, step), runner.features[sample]
     monomials = np.union1d(table.monomials, [ONE])
     size, width = len(monomials), table.size
-    if runner.traced:
+    if runner.traced and not features.anchor:
         raise Underivable("would lose part of its gradient as a function of sums", step)
     if not width <= size <= value.shape[axis] or value.dtype != runner.dtype:
         raise Underivable("has repeated columns, or too few rows", step)
-    basis, to_columns, unused = _basis(features.values(monomials.tolist()))
+    columns, anchor = features.values(monomials.tolist()), features.anchor
+    basis, to_columns, unused = _rotated(columns, anchor) if anchor else _basis(columns)
     rows = runner.atoms(("basis", *monomials.tolist()), basis, 0, sample, centred=False)
     column = rows.taken(rows.places().T)
-    root, inverse, regular = _root(
-        runner.total(column.times(rows, features), sample) + jnp.diag(unused)
-    )
+    products = runner.total(column.times(rows, features), sample) + jnp.diag(unused)
+    root, inverse, regular = _root_at_any_scale(products) if anchor else _root(products)
     runner.doubts.append(~regular)
 
     places = np.searchsorted(monomials, table.monomials) * width + table.elements
@@ -63,14 +63,33 @@ def _basis(columns: Array) -> tuple[Array, Array, Array]:
     return jnp.where(used[None], basis, 0), to_columns, (~used).astype(values.dtype)
 
 
-def _root(products: Array) -> tuple[Array, Array, Array]:
+def _rotated(columns: Array, anchor: int) -> tuple[Array, Array, Array]:
+    """`_basis` from the first rows alone. All directions stay, as later rows may need them."""
+    first = jnp.nan_to_num(lax.stop_gradient(columns[:anchor]))
+    lengths = jnp.linalg.norm(first, axis=0)
+    lengths = jnp.where(lengths > 0, lengths, 1)[None]
+    mixing = jnp.linalg.svd(first / lengths, full_matrices=first.shape[1] > anchor)[2]
+    return matmul(columns / lengths, mixing.T), mixing * lengths, jnp.zeros_like(lengths[0])
+
+
+def _root_at_any_scale(products: Array) -> tuple[Array, Array, Array]:
+    """`_root` for columns of any length. Those that depend on the others are dropped."""
+    squares = lax.stop_gradient(jnp.diagonal(products))
+    lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    floor = ROUNDINGS_IN_A_TOTAL * len(products) * float(jnp.finfo(products.dtype).eps)
+    root, inverse, regular = _root(products / jnp.outer(lengths, lengths), floor)
+    return root * lengths[None], inverse / lengths[:, None], regular
+
+
+def _root(products: Array, floor: Any = None) -> tuple[Array, Array, Array]:
     """The upper Cholesky factor, its inverse, and whether they kept their digits."""
     size = len(products)
-    floor = float(jnp.finfo(products.dtype).eps) ** 0.25 * jnp.diagonal(products).max()
+    if floor is None:
+        floor = float(jnp.finfo(products.dtype).eps) ** 0.25 * jnp.diagonal(products).max()
 
     def eliminate(rest: Array, at: Array) -> tuple[Array, tuple[Array, Array]]:
         regular = rest[at, at] > floor
-        row = rest[at] * lax.rsqrt(jnp.where(regular, rest[at, at], 1))
+        row = rest[at] * (regular * lax.rsqrt(jnp.where(regular, rest[at, at], 1)))
         return rest - jnp.outer(row[:size], row), (row, regular)
 
     both = jnp.hstack([products, jnp.eye(size, dtype=products.dtype)])

@@ -62,11 +62,14 @@ class FixedSizes(Sizes):
 class VaryingSizes(Sizes):
     varies = True
 
-    def __init__(self, body: Body, rows: tuple[int, ...], read: Read) -> None:
+    def __init__(
+        self, body: Body, rows: tuple[int, ...], read: Read, also: Sequence[tuple[int, ...]] = ()
+    ) -> None:
+        """The laws must hold around ``rows``, and at the sizes in ``also``."""
         self._body, self._read, self._traced = body, read, [rows]
         self._laws: dict[bytes, Law] = {}
         self._rounded: list[Law] = []
-        for sizes in _spread_around(rows):
+        for sizes in dict.fromkeys([*_spread_around(rows), *also]):
             self._add(sizes)
         require_followable(body)
         for step in body.walk():  # Their laws may be terms of the others.

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxresample._arrays import Array, pick_columns
 from jaxresample._derive import expansions
-from jaxresample._derive.features import Features
+from jaxresample._derive.features import ROUNDINGS_IN_A_TOTAL, Features
 from jaxresample._derive.polynomials import Polynomial, TooManyTerms
 from jaxresample._derive.rules import ELEMENTWISE, LAYOUTS
 from jaxresample._derive.running import Runner
@@ -35,11 +35,15 @@ class SumsRunner(Runner):
         whole: bool,
         traced: bool,
         pooled: bool,
+        anchor: int | None,
     ) -> None:
-        """Without ``sums``, it only finds the tables. ``pooled`` samples share one."""
+        """Without ``sums``, it only finds the tables. ``pooled`` samples share one.
+
+        ``anchor`` is as for `Reading`.
+        """
         super().__init__(sizes, totals, whole, traced)
-        shared = Features()
-        self.features = [shared if pooled else Features() for _ in totals]
+        shared = Features(anchor)
+        self.features = [shared if pooled else Features(anchor) for _ in totals]
         self.doubts: list[Array] = []
         self._sums, self._pooled = sums, pooled
         self._varying: set[Value] = set()
@@ -150,6 +154,10 @@ class SumsRunner(Runner):
             lost = polynomial.add_up(jnp.abs(polynomial.coefficients)) * self.totals[sample] * tiny
             sound &= ~(lost > jnp.maximum(unit * size, tiny / unit**2))
         self.doubts.append(~sound.all())
+        if self.features[sample].anchor and not exact:
+            # No other route will be asked, and noise must not pass for a constant's variance.
+            noise = jnp.abs(total) < ROUNDINGS_IN_A_TOTAL * unit * size
+            return total - lax.stop_gradient(jnp.where(noise, total, 0))
         return total
 
     def name_of(self, value: Value) -> Hashable:

@@ -125,13 +125,13 @@ def _helpers() -> Iterator[Callable[[Callable[[], Any]], Future]]:
         pool.shutdown(wait=not wait(started, _SECONDS_TO_STOP).not_done)
 
 
-def progress_bar(total: int, progress: bool | None) -> Any:
+def progress_bar(total: int | None, progress: bool | None, unit: str = "replicates") -> Any:
     from tqdm import tqdm  # Brief runs never get here, and are spared its import.
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,
-        unit=" replicates",
+        unit=f" {unit}",
         unit_scale=True,
         leave=False,
         delay=0 if progress else _SECONDS_BEFORE_BAR,

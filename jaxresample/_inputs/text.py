@@ -2,10 +2,11 @@
 
 import difflib
 import functools
+import hashlib
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,16 +50,41 @@ class Words(Kind):
     def numbers(self, values: Tree) -> Tree:
         raise NotANumber(self.complaint)
 
-    def code(self, word: str) -> int:
+    def code(self, word: str) -> float:
         if word not in self.occurring:
-            closest = nearest(word, self.occurring)
-            warn(f"{word!r} never occurs in {self.name}. The nearest value is {closest!r}.")
+            _warn_of_absence(word, self.name, self.occurring)
         return self._codes.get(word, -1)
 
     def codes(self, words: Any) -> np.ndarray:
         """NaN for whatever is not in the vocabulary."""
         array = np.asarray(words, object)
         return np.reshape([self._codes.get(word, np.nan) for word in array.flat], array.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Hashed(Words):
+    """For rows in pieces, whose words are not known ahead. Each travels as 53 bits of its hash."""
+
+    compared: dict[str, bool] = field(default_factory=dict)
+    """The words that the user's code named, and whether each has occurred."""
+    examples: set[str] = field(default_factory=set)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def code(self, word: str) -> float:
+        self.compared.setdefault(word, word in self.examples)
+        return _hash(word)
+
+    def recoded(self, column: Kinded) -> Kinded:
+        words = cast(Words, column.kind).vocabulary
+        self.compared.update(dict.fromkeys(self.compared.keys() & words, True))
+        self.examples.update(words[: max(_MOST_WORDS_TO_SEARCH - len(self.examples), 0)])
+        return Kinded(_looked_up(column.values, np.array(list(map(_hash, words)))), self)
+
+    def warn_of_absent_words(self) -> None:
+        for word, occurred in self.compared.items():
+            if not occurred:
+                _warn_of_absence(word, self.name, self.examples)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,7 +143,7 @@ class Text(Opaque):
         if words is None or not all(isinstance(word, str) for word in words.flat):
             self._refuse()
         shape = (1,) * (self.ndim - words.ndim) + words.shape
-        return np.reshape(list(map(self._words.code, words.flat)), shape).astype(np.int32)
+        return np.reshape(list(map(self._words.code, words.flat)), shape).astype(self._codes.dtype)
 
     def tree_flatten(self) -> tuple[list[Array], Words]:
         return [self._codes], self._words
@@ -162,8 +188,20 @@ def _recoded(node: Any, vocabulary: tuple[str, ...], occurring: frozenset[str]) 
     old, new = node.kind.vocabulary, Words(vocabulary, occurring, node.kind.name)
     if old == vocabulary:
         return Kinded(node.values, new)
-    table = np.append(new.codes(old), np.nan)
-    return Kinded(table[np.nan_to_num(node.values, nan=len(old)).astype(np.intp)], new)
+    return Kinded(_looked_up(node.values, new.codes(old)), new)
+
+
+def _looked_up(codes: np.ndarray, table: np.ndarray) -> np.ndarray:
+    return np.append(table, np.nan)[np.nan_to_num(codes, nan=len(table)).astype(np.intp)]
+
+
+def _hash(word: str) -> float:
+    digest = hashlib.blake2b(word.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    return float(int.from_bytes(digest) >> 11)
+
+
+def _warn_of_absence(word: str, name: str, words: Iterable[str]) -> None:
+    warn(f"{word!r} never occurs in {name}. The nearest value is {nearest(word, words)!r}.")
 
 
 def nearest(word: str, words: Iterable[str]) -> str:

@@ -20,6 +20,7 @@ from jaxresample._arrays import Array, Tree, row_count
 from jaxresample._engine.memory import TooLarge
 from jaxresample._errors import doubts_so_far, warn
 from jaxresample._inputs.arguments import flag, replicate_count
+from jaxresample._inputs.batches import Batches
 from jaxresample._inputs.data import Data
 from jaxresample._inputs.keys import seed_from
 from jaxresample._inputs.label_columns import names_in, with_columns
@@ -74,7 +75,8 @@ def bootstrap(
     statistic
         A function of the data that returns a scalar, an array or a pytree.
     *data
-        Arrays, lists, Series, DataFrames or dicts of them, with observations along axis 0.
+        Arrays, lists, Series, DataFrames or dicts of them, with observations along axis 0. With
+        `schemes.Poisson`, also `Batches` or JAX arrays that are sharded by rows.
     key
         Required: an int or a JAX key. Replicate i depends on the key and i alone.
     n_resamples
@@ -110,17 +112,36 @@ def bootstrap(
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     options = key, n_resamples, scheme, keep_replicates
+    if any(isinstance(each, Batches) for each in data):
+        return _in_pieces(call, by, *options)
     if by is not None:
         return bootstrap_by(by, _bootstrap, _read_schemes, call, *options)
     return _bootstrap(call, *options)
+
+
+def _in_pieces(
+    call: Call, by: Any, key: Any, n_resamples: int, scheme: Any, keep_replicates: bool
+) -> BootstrapResult:
+    from jaxresample._analysis.streaming import bootstrap_batches  # Most calls never load it.
+
+    if by is not None:
+        raise TypeError(
+            "by= does not work with Batches. Return a value for each group from the statistic, as "
+            "in {arm: d.x.mean(where=d.arm == arm) for arm in arms}."
+        )
+    return bootstrap_batches(call, scheme, *_checked(key, n_resamples, keep_replicates))
+
+
+def _checked(key: Any, n_resamples: int, keep_replicates: bool) -> tuple[Array, int, bool]:
+    seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
+    return seed, count, flag("keep_replicates", keep_replicates)
 
 
 def _bootstrap(
     call: Call, key: Any, n_resamples: int, scheme: Any, keep_replicates: bool
 ) -> BootstrapResult:
     checked, schemes = _read_design(call, scheme)
-    seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
-    keep = flag("keep_replicates", keep_replicates)
+    seed, count, keep = _checked(key, n_resamples, keep_replicates)
     traits = [each._traits(row_count(sample)) for each, sample in paired_up(schemes, checked)]
     if len({(each.scale, each.bias_scale) for each in traits}) > 1:
         raise ValueError(

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from jaxresample._analysis.best_form import best_form
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.entry import entry_point
-from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Tree
-from jaxresample._errors import withheld_warnings
 
 _MEANINGS = {
     "sums": "a function of one table's totals, which takes the fastest routes",
@@ -47,9 +46,4 @@ def explain(
     ['sums', 'weights', 'rows']
     """
     call = Call(statistic, data, paired, args, "propagate", None, None, None)
-    with withheld_warnings() as said:
-        problem = Problem.create(call, call.read(least_rows=1))
-    with problem.engine.precision():
-        form, reason = problem.statistic.best_form(problem.on_device.arguments)
-    untraceable = (each.partition(", so it runs")[0] for each in said if "cannot trace" in each)
-    return Explanation(form, next(untraceable, reason))
+    return Explanation(*best_form(call))

@@ -4,6 +4,8 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
+from jaxresample._inputs.batches import Batches
+
 _MOST_ITEMS = 64  # A longer list holds values, not columns.
 
 
@@ -11,6 +13,8 @@ def library_of(*inputs: Any) -> str:
     """The library to answer in: polars if any input came from it, and otherwise pandas."""
 
     def is_polars(value: Any) -> bool:
+        if isinstance(value, Batches):
+            return value._library == "polars"
         if isinstance(value, Mapping):
             return any(map(is_polars, value.values()))
         if isinstance(value, list | tuple):

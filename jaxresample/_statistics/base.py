@@ -92,6 +92,10 @@ class Statistic:
         ones = [jnp.ones_like(jax.tree.leaves(x)[0], shape=row_count(x)) for x in data]
         return self.weigher(data)(ones[:1] if self.paired else ones)
 
+    def evaluate_plainly(self, data: Sample) -> Tree:
+        """`evaluate`, in steps from which a sums form can be derived, if it has one."""
+        return self.evaluate(data)
+
     def weigher(self, data: Sample) -> Weigher:
         """Do the work that no weights affect, and return the rest."""
         raise self.lacks_weights(self.best_form(data)[1])
@@ -164,6 +168,10 @@ class Statistic:
     def read(self, source: Source) -> Data:
         """The data of a built-in."""
         return source.floats()
+
+    def reader_of_pieces(self) -> Callable[[Source], Data]:
+        """`read`, for the pieces of one sample in turn."""
+        return self.read
 
     def check(self, data: Sample) -> None:
         """Refuse data that it cannot use. Shapes are known; values may be traced."""

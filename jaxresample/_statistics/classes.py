@@ -1,6 +1,7 @@
 """Numbers the classes of labels and predictions, since counting them needs a fixed shape."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jaxresample._inputs.kinds import Kind, Kinded, Objects, is_kinded, places
 from jaxresample._inputs.source import Source
 from jaxresample._inputs.text import Words, in_one_vocabulary
 from jaxresample._inputs.typed import read_typed
+
+_LEAST_ROOM, _MOST_ROOM = 64, 1024
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,33 @@ def read_classes(name: str, source: Source) -> Data:
     titles = [(title,) if (title := title_of(value)) else () for value in source.unlabelled]
     named = list(zip(columns, titles, strict=True))
     return checked_data(named, source.paired, source.nan_policy, source.names, source.least_rows)
+
+
+@dataclass
+class Numbering:
+    """Gives a class the same number in every piece of a sample."""
+
+    name: str
+    read_one: Callable[[Source], Data]
+    counts_each: bool
+    """Whether each class needs room of its own, which the first piece must then fix."""
+    numbers: dict[Any, int] = field(default_factory=dict)
+    room: int = 0
+
+    def read(self, source: Source) -> Data:
+        data = self.read_one(source)
+        kind = data.arguments[0].kind
+        labels = kind.vocabulary if isinstance(kind, Words) else kind.labels
+        own = [self.numbers.setdefault(label, len(self.numbers)) for label in labels]
+        self.room = self.room or min(max(2 * len(own), _LEAST_ROOM), _MOST_ROOM)
+        if self.counts_each and len(self.numbers) > self.room:
+            raise ValueError(
+                f"{self.name} has room for {self.room} classes: twice the first piece's, from "
+                f"{_LEAST_ROOM} to {_MOST_ROOM:,}. Start with a piece that has more of them."
+            )
+        table = np.array([*own, np.nan])
+        codes = (np.nan_to_num(x.values, nan=len(own)).astype(np.intp) for x in data.arguments)
+        return replace(data, arguments=tuple(Kinded(table[x], Classes(self.room)) for x in codes))
 
 
 def numbered(data: Sample) -> Sample:

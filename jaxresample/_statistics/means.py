@@ -38,6 +38,13 @@ class OfMeans(Statistic):
         table, combine = self.expand(data, centre_of)
         return combine(table.mean(axis=0), len(table))
 
+    def evaluate_plainly(self, data: Sample) -> Tree:
+        def centre(table: Array) -> Array:
+            return table.mean(axis=0) if self.takes_powers else jnp.zeros_like(table.sum(axis=0))
+
+        table, combine = self.expand(data, centre)
+        return combine(table.mean(axis=0), jnp.asarray(len(table), table.dtype))
+
     def weigher(self, data: Sample) -> Weigher:
         def weigh(weights: Sequence[Array]) -> Tree:
             def average(table: Array) -> Array:

@@ -1,6 +1,6 @@
 """How well a classifier does, as scikit-learn defines it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from jaxresample._inputs.source import Source
 from jaxresample._statistics.base import Statistic, Weigher
 from jaxresample._statistics.built_in import BuiltIn
 from jaxresample._statistics.classes import (
+    Numbering,
     class_count,
     codes_of,
     if_whole,
@@ -72,6 +73,9 @@ class OfMatches(BuiltIn):
     def read(self, source: Source) -> Data:
         return source.floats() if source.alters else read_classes(self.name, source)
 
+    def reader_of_pieces(self) -> Callable[[Source], Data]:
+        return Numbering(self.name, self.read, isinstance(self, ByClass)).read
+
     def check(self, data: Sample) -> None:
         require_columns(self.name, data)
         known_classes(self.name, *map(codes_of, data))
@@ -113,6 +117,17 @@ class OfTwoClasses(Statistic):
         other = jnp.stack([jnp.where(x == 1, -np.inf, x).max() for x in labels]).max()
         spoiled = (jnp.where((x == 1) | (x == other), x, np.nan) for x in labels)
         return replace(data, arguments=(*spoiled, *data.arguments[self.labelled :]))
+
+    def reader_of_pieces(self) -> Callable[[Source], Data]:
+        met = [np.empty(0)]
+
+        def read(source: Source) -> Data:
+            data = self.read(source)
+            met[0] = known_classes(self.name, met[0], *data.arguments[: self.labelled])
+            self.check(tuple(met))
+            return data
+
+        return read
 
     def check(self, data: Sample) -> None:
         require_columns(self.name, data)

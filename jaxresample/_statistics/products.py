@@ -36,6 +36,10 @@ class OfProducts(OfMeans):
     def evaluate(self, data: Sample) -> Tree:
         return Statistic.evaluate(self, data)
 
+    def evaluate_plainly(self, data: Sample) -> Tree:
+        columns, of_products = self.columns(data, lambda table: table.mean(axis=0))
+        return of_products(matmul(columns.T, columns) / len(columns))
+
     def weigher(self, data: Sample) -> Weigher:
         def weigh(weights: Sequence[Array]) -> Tree:
             centre = functools.partial(centre_of, weights=weights[0])
@@ -79,6 +83,17 @@ class LeastSquares(OfProducts):
             return jnp.vstack([intercept, slopes]).reshape(-1, *data[1].shape[1:])
 
         return jnp.concatenate([*design, y - y_pivot[None]], axis=1), coefficients
+
+    def evaluate_plainly(self, data: Sample) -> Tree:
+        """By ``lstsq``, as the basis of `columns` needs all the rows at once."""
+        x, y = table_as_written(data[0]), as_table(data[1])
+        x_mean, y_mean, spread = x.mean(axis=0), y.mean(axis=0), x.std(axis=0)
+        scaled = (x - x_mean[None]) / jnp.where(spread > 0, spread, 1)[None]
+        least = jnp.finfo(x.dtype).eps ** 0.75
+        solution, _, rank, _ = jnp.linalg.lstsq(scaled, y - y_mean[None], rcond=least)
+        slopes = jnp.where(rank == len(spread), divide(solution, spread[:, None]), np.nan)
+        intercept = y_mean - matmul(x_mean, slopes)
+        return jnp.vstack([intercept, slopes]).reshape(-1, *data[1].shape[1:])
 
     def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
         return ("intercept", *(columns[0] or ("slope",)))

@@ -39,6 +39,9 @@ class Contrast(Statistic):
     def evaluate(self, data: Sample) -> Tree:
         return self.contrast(*(self.each.evaluate((argument,)) for argument in data))
 
+    def evaluate_plainly(self, data: Sample) -> Tree:
+        return self.contrast(*(self.each.evaluate_plainly((argument,)) for argument in data))
+
     def weigher(self, data: Sample) -> Weigher:
         first, second = (self.each.weigher((argument,)) for argument in data)
         return lambda weights: self.contrast(first(weights[:1]), second(weights[-1:]))
