@@ -1,16 +1,26 @@
-"""The result of a bootstrap that kept only totals."""
+"""How a bootstrap that keeps only totals begins and ends."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxresample._analysis.bootstrap_run import LARGEST_COVARIANCE
+from jaxresample._analysis.call import Call
 from jaxresample._arrays import Array, Tree, is_traced
-from jaxresample._errors import warn
+from jaxresample._errors import collected_doubts, warn, withheld_warnings
+from jaxresample._inputs.data import Data
 from jaxresample._results.bootstrap import BootstrapResult, Source
 from jaxresample._results.checks import warn_if_wild, warn_of_failures
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments, Products, count_of, deviations
+
+ROWS_OF_A_TRIAL = 256
+
+
+def tried_on(call: Call, labels: tuple[str, ...], required: tuple[str, bool] | None = None) -> Data:
+    """How the statistic takes a few rows. Doubts are left for the whole sample."""
+    with withheld_warnings(), collected_doubts():
+        return call.read(required, least_rows=0, labels=labels)
 
 
 def result_of(

@@ -20,11 +20,10 @@ from jaxresample._derive.steps import Underivable
 from jaxresample._engine import Engine
 from jaxresample._engine.lanes import progress_bar
 from jaxresample._engine.memory import require_room
-from jaxresample._errors import collected_doubts, withheld_warnings
 from jaxresample._inputs import pieces
 from jaxresample._inputs.arguments import engine_for, optional_flag
 from jaxresample._inputs.batches import Batches
-from jaxresample._inputs.data import Data, names_of
+from jaxresample._inputs.data import names_of
 from jaxresample._inputs.ids import ids_of_rows, in_halves
 from jaxresample._inputs.label_columns import column_named, names_in
 from jaxresample._inputs.labels import require_one_a_row
@@ -36,7 +35,6 @@ from jaxresample._schemes.groups import FEW_CLUSTERS, check_cluster_count
 from jaxresample._schemes.weights import Poisson
 from jaxresample._statistics.base import Statistic
 
-_ROWS_OF_A_TRIAL = 256
 _READ_ONCE = "needs a second pass over the rows, and Batches are read once"
 
 
@@ -92,12 +90,6 @@ def _require_one_pass(call: Call, scheme: Any, engine: Engine) -> None:
         raise TypeError("Batches cannot be read under jit, grad or vmap. Make this call outside.")
 
 
-def tried_on(call: Call, labels: tuple[str, ...]) -> Data:
-    """How the statistic takes these rows. The doubts about so few are left for the whole."""
-    with withheld_warnings(), collected_doubts():
-        return call.read(("A piece's tuple", True), least_rows=0, labels=labels)
-
-
 def _derived(statistic: Statistic, first: Sample) -> tuple[Sample, Reading]:
     model = pieces.with_hashed_text(first)
     with contextlib.suppress(Underivable):
@@ -147,9 +139,11 @@ class _Stream:
         count: int,
     ) -> "_Stream | None":
         """From the first piece, or None if all its rows are omitted."""
-        trial = replace(call, data=[pieces.lengthened(x, _ROWS_OF_A_TRIAL) for x in call.data])
+        trial = replace(
+            call, data=[pieces.lengthened(x, one_pass.ROWS_OF_A_TRIAL) for x in call.data]
+        )
         with pieces.naming_the_piece(number):
-            first = tried_on(trial, labels)
+            first = one_pass.tried_on(trial, labels, ("A piece's tuple", True))
         if not first.sizes[0]:
             return None
         statistic = call.read_statistic().bind(traceable(call.args, engine), True)

@@ -92,7 +92,9 @@ class Program:
     @functools.cached_property
     def key(self) -> Fingerprint:
         described = fingerprint(self.graph, with_derivatives=self.placement.traced)
-        return Fingerprint((described, self.placement))
+        # A graph that was traced inside shard_map is tied to that mesh.
+        mesh = self.placement.traced and jax.sharding.get_abstract_mesh()
+        return Fingerprint((described, self.placement, mesh))
 
     @functools.cached_property
     def calls_python(self) -> bool:

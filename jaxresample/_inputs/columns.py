@@ -27,6 +27,15 @@ def read_array(value: Any, name: str) -> tuple[Array, tuple[str, ...]]:
             array = jax.sharding.reshard(array, jax.P())
         _refuse_unless_real(array.dtype, name)
         return array if array.dtype in (np.float32, np.float64) else array.astype(float), ()
+    if isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
+        raise ValueError(
+            f"{name} has rows in other processes. Those can only be summed where they lie: by "
+            "bootstrap with scheme=jrs.schemes.Poisson(), for one sample with no rows to omit, "
+            "and a statistic whose form is 'sums' in jrs.explain. Otherwise give each process "
+            "all the rows."
+        )
     if isinstance(value, Columns):
         return read_array(value.to_numpy(), name)[0], tuple(value.columns)
     if (frame := frame_of(value)) is not None:

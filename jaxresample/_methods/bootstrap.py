@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, overload
 
+import jax
 import numpy as np
 
 from jaxresample._analysis.acceleration import acceleration
@@ -18,6 +19,7 @@ from jaxresample._analysis.problem import Problem
 from jaxresample._analysis.replicates import RARE_CLASS, examine
 from jaxresample._arrays import Array, Tree, row_count
 from jaxresample._engine.memory import TooLarge
+from jaxresample._engine.shards import Shards
 from jaxresample._errors import doubts_so_far, warn
 from jaxresample._inputs.arguments import flag, replicate_count
 from jaxresample._inputs.batches import Batches
@@ -29,7 +31,7 @@ from jaxresample._results.bootstrap import BootstrapResult
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 from jaxresample._schemes.groups import Clusters, Stratified
-from jaxresample._schemes.weights import Bayesian
+from jaxresample._schemes.weights import Bayesian, Poisson
 
 
 @overload
@@ -116,6 +118,8 @@ def bootstrap(
         return _in_pieces(call, by, *options)
     if by is not None:
         return bootstrap_by(by, _bootstrap, _read_schemes, call, *options)
+    if type(scheme) is Poisson and devices is None and (found := _on_shards(call, *options)):
+        return found
     return _bootstrap(call, *options)
 
 
@@ -130,6 +134,26 @@ def _in_pieces(
             "in {arm: d.x.mean(where=d.arm == arm) for arm in arms}."
         )
     return bootstrap_batches(call, scheme, *_checked(key, n_resamples, keep_replicates))
+
+
+def _on_shards(
+    call: Call, key: Any, n_resamples: int, scheme: Poisson, keep_replicates: bool
+) -> BootstrapResult | None:
+    """None unless the data are arrays sharded by rows, and their rows can stay where they are."""
+    leaves = jax.tree.leaves(
+        call.data, is_leaf=lambda x: x is not call.data and type(x) is not dict
+    )
+    if not all(isinstance(x, np.ndarray | jax.Array) and x.ndim for x in leaves):
+        return None
+    if any(map(np.ma.isMaskedArray, leaves)) or (shards := Shards.of(leaves)) is None:
+        return None
+    from jaxresample._analysis.sharded import bootstrap_sharded
+
+    def in_one_place(count: int) -> BootstrapResult:
+        return _bootstrap(call, key, count, scheme, keep_replicates)
+
+    seed, count, keep = _checked(key, n_resamples, keep_replicates)
+    return bootstrap_sharded(call, shards, scheme, seed, count, keep, in_one_place)
 
 
 def _checked(key: Any, n_resamples: int, keep_replicates: bool) -> tuple[Array, int, bool]:

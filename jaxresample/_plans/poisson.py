@@ -27,6 +27,12 @@ def place_of(row: int) -> np.ndarray:
     return np.array(divmod(row // 2, 2**32), np.uint32)
 
 
+def place_after(place: Array, rows: Array) -> Array:
+    """`place_of` the row that lies an even, traced number of rows further on."""
+    low = place[1] + (rows // 2).astype(np.uint32)
+    return jnp.stack([place[0] + (low < place[1]), low])
+
+
 def weighted_sums(key: Array, table: Array, used: Array, where: Array, on: Placement) -> Array:
     """One replicate's sums over a part of the sample, whose rows from ``used`` on are zero.
 

@@ -20,9 +20,9 @@ from jaxresample._results.moments import Moments, Products, count_of, deviations
 from jaxresample._results.table import Table
 
 _NO_JACKKNIFE = (
-    "map needs the jackknife for it, which a result lacks if it was stored in format 1 or "
-    "returned from jit or vmap; call map inside the transformation, or run bootstrap again with "
-    "the same key"
+    "map needs the jackknife for it, which a result lacks if its rows were sharded, or it was "
+    "stored in format 1 or returned from jit or vmap; call map inside the transformation, or "
+    "bootstrap the composed statistic with the same key"
 )
 
 
