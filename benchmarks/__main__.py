@@ -2,7 +2,18 @@
 
 import argparse
 
-from benchmarks import calibrated, cold, derived, devices, frames, metrics, scale, speed, wild
+from benchmarks import (
+    calibrated,
+    cold,
+    derived,
+    devices,
+    frames,
+    metrics,
+    pieces,
+    scale,
+    speed,
+    wild,
+)
 from benchmarks.harness import RESULTS, machine, publish, save
 
 SUITES = {
@@ -14,6 +25,7 @@ SUITES = {
     "metrics": metrics,
     "wild": wild,
     "scale": scale,
+    "pieces": pieces,
     "devices": devices,
 }
 

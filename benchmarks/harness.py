@@ -30,6 +30,14 @@ def best_time(function, most=7, budget=2.0):
     return min(times), value
 
 
+def peak_mebibytes():
+    if (status := Path("/proc/self/status")).exists():  # There getrusage counts the parent's too.
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**10
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def in_fresh_process(module, name):
     """Run ``python -m module name``, which prints JSON last: no cache or memory is inherited."""
     done = subprocess.run(

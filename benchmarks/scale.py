@@ -1,14 +1,13 @@
 """Time and peak memory of large jobs, each in a process of its own."""
 
 import json
-import resource
 import sys
 
 import jax
 import numpy as np
 
 import jaxresample as jrs
-from benchmarks.harness import duration, in_fresh_process, markdown, timed
+from benchmarks.harness import duration, in_fresh_process, markdown, peak_mebibytes, timed
 from jaxresample import stats
 
 
@@ -72,8 +71,7 @@ CASES = {
 def measure(name):
     run = CASES[name]()
     first, _ = timed(run)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    mebibytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    mebibytes = peak_mebibytes()
     return {"first": first, "warm": timed(run)[0], "peak_mib": mebibytes}
 
 
