@@ -11,7 +11,8 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxresample as jrs
 from jaxresample import schemes, stats
-from jaxresample._analysis import sharded, summed
+from jaxresample._analysis import shard_sums, summed
+from jaxresample._methods import bootstrap as entry
 from tests.helpers import close
 
 ROWS = 4 * 4099  # Every other device starts on an odd row, and each has more than a block.
@@ -27,19 +28,18 @@ slow = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def small_steps(monkeypatch, x64):
     monkeypatch.setattr(summed, "_MOST_ROWS_IN_A_PART", summed.BLOCK)
-    monkeypatch.setattr(sharded, "_CPU_STEP", 1)
+    monkeypatch.setattr(shard_sums, "_CPU_STEP", 1)
 
 
 @pytest.fixture
 def no_gathering(monkeypatch):
     """Fails any call that takes the route for rows in one place, unless it has NumPy's."""
-    from jaxresample._methods import bootstrap as module
 
-    def guarded(call, *options, usual=module._bootstrap):
+    def guarded(call, *options, usual=entry._bootstrap):
         assert not any(isinstance(x, jax.Array) for x in jax.tree.leaves(call.data))
         return usual(call, *options)
 
-    monkeypatch.setattr(module, "_bootstrap", guarded)
+    monkeypatch.setattr(entry, "_bootstrap", guarded)
 
 
 def spread(tree, kind=AxisType.Auto, shape=(4,), axes="a"):

@@ -137,7 +137,7 @@ def _in_pieces(
 
 
 def _on_shards(
-    call: Call, key: Any, n_resamples: int, scheme: Poisson, keep_replicates: bool
+    call: Call, key: Any, n_resamples: int, scheme: Any, keep_replicates: bool
 ) -> BootstrapResult | None:
     """None unless the data are arrays sharded by rows, and their rows can stay where they are."""
     leaves = jax.tree.leaves(

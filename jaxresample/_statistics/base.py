@@ -109,10 +109,11 @@ class Statistic:
         return self.form, None if self.form == "sums" else "it is written with weights"
 
     def lacks_weights(self, reason: str | None) -> TypeError:
+        by_host = "For whole weights, as of unequal clusters or Poisson, jrs.on_host also works. "
         return LacksWeights(
             f"This needs weights for the rows, and {self.name} cannot take them: {reason}. "
             "Rewrite that step, or take the weights yourself with jrs.weighted(lambda x, weights: "
-            "...). For whole weights, as of unequal clusters or Poisson, jrs.on_host also works. "
+            f"...). {'' if self.finish else by_host}"
             "If the step is inside one of jrs.stats, pass that alone, and map() its result."
         )
 
