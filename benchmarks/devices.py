@@ -1,15 +1,19 @@
-"""Compares the CPU with a GPU, in float32 and float64: ``python -m benchmarks.devices``."""
+"""Checks a GPU's results against the CPU's, and times both: ``python -m benchmarks.devices``."""
 
 import argparse
 import functools
+import importlib.metadata
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxresample as jrs
+from benchmarks import gpu_checks
 from benchmarks.harness import RESULTS, best_time, duration, machine, markdown, save
 from jaxresample import stats
+from jaxresample._engine.room import memory_of
 
 STATISTICS = {
     "stats.mean": stats.mean,
@@ -27,9 +31,9 @@ def available():
         return [jax.devices("cpu")[0]]
 
 
-def measure_all(only=""):
+def measure_all(only="", devices=None):
     x, figures = np.random.default_rng(0).normal(size=1000), {}
-    for device in available():
+    for device in devices or available():
         for dtype in ("float32", "float64"):
             times = figures[f"{device.device_kind}, {dtype}"] = {}
             for name, statistic in STATISTICS.items():
@@ -73,10 +77,47 @@ def chart(figures, path):
     ax.figure.savefig(path)
 
 
-if __name__ == "__main__":
+def described(gpu):
+    packages = {each.name: each.version for each in importlib.metadata.distributions() if each.name}
+    return {
+        "kind": gpu.device_kind,
+        "platform": gpu.client.platform_version,
+        "compute_capability": getattr(gpu, "compute_capability", None),
+        "bytes_limit": memory_of(gpu)[0],
+        "packages": {
+            name: version
+            for name, version in sorted(packages.items())
+            if name.startswith(("jaxlib", "jax-cuda", "jax_cuda", "nvidia-"))
+        },
+    }
+
+
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chart", type=Path, default=RESULTS / "devices.png")
-    path, found = parser.parse_args().chart, measure_all()
-    save("devices", {"machine": machine(), "seconds": found})
-    chart(found, path)
-    print(f"{table(found)}\n\nWrote {RESULTS / 'devices.json'} and {path}")
+    parser.add_argument("--skip-checks", action="store_true", help="only measure the times")
+    options, devices = parser.parse_args(arguments), available()
+    cpu, gpu = devices if len(devices) > 1 else (devices[0], None)
+    checks = gpu_checks.run(cpu, gpu) if gpu and not options.skip_checks else {}
+    report = {
+        "machine": machine(),
+        "jaxresample": jrs.__version__,
+        "gpu": gpu and described(gpu),
+        "checks": checks,
+    }
+    save("devices", report)  # The checks are worth sending even if the timing fails.
+    found = measure_all(devices=devices)
+    save("devices", report | {"seconds": found})
+    chart(found, options.chart)
+    failed = [name for name, outcome in checks.items() if not outcome["passed"]]
+    verdict = f"{len(checks) - len(failed)} of {len(checks)} checks passed."
+    print(f"{table(found)}\n\n{verdict if checks else 'No result was checked on a GPU.'}")
+    print(f"Wrote {RESULTS / 'devices.json'} and {options.chart}")
+    if gpu:
+        print("Please send us devices.json. It holds no name, path or data of yours.")
+    if failed:
+        sys.exit(f"Failed: {'; '.join(failed)}.")
+
+
+if __name__ == "__main__":
+    main()

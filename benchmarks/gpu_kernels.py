@@ -1,11 +1,16 @@
-"""Compiles the main paths for an H100, with no GPU: ``python -m benchmarks.gpu_kernels``.
+"""Compiles every method for an H100, with no GPU: ``python -m benchmarks.gpu_kernels``.
 
-It needs the ``cuda`` extra and the newest JAX. Nothing runs, so it says nothing about time.
+The library chooses each chunk as it would on an 8 GiB card, and the command fails if one is over
+its budget. It needs the ``cuda`` extra and the newest JAX, and says nothing about time.
 """
 
 import argparse
 import os
 import re
+import sys
+import warnings
+from dataclasses import replace
+from unittest import mock
 
 os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAX_ENABLE_X64="1")
 
@@ -15,11 +20,14 @@ from jax.experimental import topologies
 
 import jaxresample as jrs
 from benchmarks.harness import markdown, publish
-from jaxresample import schemes, stats
-from jaxresample._draws.bits import replicate_key
-from jaxresample._plans.selection import Deal
+from jaxresample import models, stats
+from jaxresample._engine import Job, Placement, room
+from tests.every_method import CALLS, MORE_CALLS, line, parabola
 
-CHUNK, ROWS = 2**17, 1000
+ROWS, RESAMPLES, MAPPED = 1000, 1_000_000, 64
+FREE = 6 * 2**30  # JAX takes three quarters of a card.
+BUDGET = FREE // 2
+CHUNK_ON_THE_CPU = 64
 H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -39,48 +47,46 @@ H100 = {
     "device_memory_size": 84_929_347_584,
     "memory_bandwidth": 3_352_320_000_000,
 }
-OPTIONS = {"key": 0, "n_resamples": CHUNK, "batch_size": CHUNK}
+library_chunk_size = Job._chunk_size
 
 
-def bootstrap(statistic, columns=1, **options):
-    return lambda *data: jrs.bootstrap(statistic, *data[:columns], **OPTIONS, **options).replicates
+def se_of(statistic, count=RESAMPLES):
+    return lambda x, y: jrs.bootstrap(
+        statistic, x, y, paired=True, key=0, n_resamples=count
+    ).se.sum()
 
 
-def permutation(statistic, rows, **options):
-    return lambda x, y: (
-        jrs.permutation_test(statistic, x[:rows], y[:rows], **OPTIONS, **options).replicates
+def mapped(function):
+    return lambda x, y: jax.vmap(lambda shift: function(x + shift, y))(
+        np.arange(MAPPED, dtype=float)
     )
 
 
-def dealing_loop(x, y):
-    """What a permutation test of means runs outside a trace, where it needs no derivative."""
-    deal, seed = Deal(np.full((1, 2), ROWS // 2), exact=False), y[:2].astype(np.uint32)
-    return jax.vmap(lambda at: deal.sums(replicate_key(seed, at), x[:, None], 0))(
-        jax.numpy.arange(CHUNK)
-    )
+def median_gap(x, y):
+    return jax.numpy.median(x - y)
 
 
-PATHS = {
-    "`stats.mean`": bootstrap(stats.mean),
-    "plain `v.std()`": bootstrap(lambda v: v.std()),
-    "`verbatim` of `v.std()`": bootstrap(jrs.verbatim(lambda v: v.std())),
-    "`stats.corr`": bootstrap(stats.corr, columns=2),
-    "`stats.median`": bootstrap(stats.median),
-    "`Normal()`, mean": bootstrap(stats.mean, scheme=schemes.Normal()),
-    "`Bayesian()`, mean": bootstrap(stats.mean, scheme=schemes.Bayesian()),
-    "`Poisson()`, mean": bootstrap(stats.mean, scheme=schemes.Poisson()),
-    "`Stratified`, mean": bootstrap(stats.mean, scheme=schemes.Stratified(np.arange(ROWS) % 3)),
-    "`Blocks(10)`, mean": bootstrap(stats.mean, scheme=schemes.Blocks(10)),
-    "permutation, difference of means": permutation(stats.difference(stats.mean), ROWS // 2),
-    "the same, its loop outside a trace": dealing_loop,
-    "paired permutation, mean": lambda x, y: (
-        jrs.permutation_test(stats.mean, x, kind="paired", **OPTIONS).replicates
+TRACED = {
+    "`jit`: `stats.corr`": se_of(stats.corr),
+    "`jit`: polyfit": se_of(parabola),
+    "`jit`: lstsq": se_of(line),
+    "`jit`: median": se_of(median_gap),
+    "`jit`: permutation": lambda x, y: (
+        jrs.permutation_test(
+            stats.difference(stats.mean), x, y, key=0, n_resamples=RESAMPLES
+        ).pvalue
     ),
-    "jackknife, plain `v.var()`": lambda x, y: jrs.jackknife(lambda v: v.var(), x).replicates,
+    "`jit`: bootstrap error": lambda x, y: (
+        jrs.bootstrap_error(models.linear(), x, y, key=0, n_resamples=RESAMPLES).e632_plus
+    ),
+    "`grad`: polyfit": jax.grad(se_of(parabola)),
+    "`grad`: median": jax.grad(se_of(median_gap)),
+    f"`vmap` of {MAPPED}: polyfit": mapped(se_of(parabola, 10_000)),
+    f"`vmap` of {MAPPED}: median": mapped(se_of(median_gap, 10_000)),
 }
 
 
-def h100_argument():
+def absent_h100():
     limits = " ".join(f"{name}: {value}" for name, value in H100.items())
     description = (
         'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
@@ -90,23 +96,80 @@ def h100_argument():
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=description, topology="1x1x1"
     )
-    mesh = jax.sharding.Mesh(topology.devices, ("gpu",))
-    return jax.ShapeDtypeStruct((ROWS,), np.float64, sharding=jax.NamedSharding(mesh, jax.P()))
+    return topology.devices[0]
 
 
-def describe(function, argument):
-    compiled = jax.jit(function).lower(argument, argument).compile()
+def moved(job, device):
+    placement = replace(job.program.placement, devices=(device,))
+    return replace(job, program=replace(job.program, placement=placement))
+
+
+def figures(size, compiled):
     text = compiled.as_text()
     kernels, loops = (
         len(re.findall(rf" {name}\(", text)) for name in ("(?:fusion|custom-call)", "while")
     )
-    return [kernels, loops, f"{compiled.memory_analysis().temp_size_in_bytes / 2**20:,.1f} MiB"]
+    return room.bytes_needed(compiled), size, kernels, loops
+
+
+def of_concrete(call, device):
+    """Make a short call on the CPU, and compile its jobs as for a long one on ``device``."""
+    found = []
+
+    def chunk_size(job, count, snug, summarise=None):
+        there = moved(job, device)
+        size = library_chunk_size(there, count if snug else RESAMPLES, snug, summarise)
+        found.append(figures(size, there._compiled_alone(size, summarise)))
+        return min(size, CHUNK_ON_THE_CPU)
+
+    x, noise = np.random.default_rng(0).normal(size=(2, ROWS))
+    with mock.patch.object(Job, "_chunk_size", chunk_size):
+        call(x, x + noise, 0)
+    return max(found, default=None)
+
+
+def of_traced(function, device):
+    """The caller's whole program, with the chunk of its first job."""
+    sizes = []
+
+    def chunk_size(job, *arguments, **options):
+        sizes.append(library_chunk_size(moved(job, device), *arguments, **options))
+        return sizes[-1]
+
+    sharding = Placement.create((device,), traced=False).local
+    argument = jax.ShapeDtypeStruct((ROWS,), np.float64, sharding=sharding)
+    with mock.patch.object(Job, "_chunk_size", chunk_size):
+        compiled = jax.jit(function).lower(argument, argument).compile()
+    return figures(sizes[0], compiled)
+
+
+def measure_all(only):
+    device = absent_h100()
+    with (
+        mock.patch.object(Placement, "on_cpu", False),
+        mock.patch.object(room, "memory_of", return_value=(FREE, FREE)),
+        warnings.catch_warnings(action="ignore", category=jrs.ResampleWarning),
+    ):
+        for measure, calls in ((of_concrete, CALLS | MORE_CALLS), (of_traced, TRACED)):
+            for name, call in calls.items():
+                if only in name and (found := measure(call, device)):
+                    print(f"{name}: {found[0] / 2**20:,.1f} MiB", file=sys.stderr)
+                    yield name, found
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="update docs/gpus.md")
-    options, argument = parser.parse_args(), h100_argument()
-    rows = [[name, *describe(function, argument)] for name, function in PATHS.items()]
-    table = markdown(["Path", "Kernels", "Loops", "Temporary memory"], rows)
+    parser.add_argument("--only", default="", help="compile the rows whose names contain this")
+    options = parser.parse_args()
+    if options.write and options.only:
+        parser.error("--write needs the whole table, so leave out --only")
+    measured = dict(measure_all(options.only))
+    rows = [
+        [name, f"{size:,}", f"{needed / 2**20:,.1f}", kernels, loops]
+        for name, (needed, size, kernels, loops) in measured.items()
+    ]
+    table = markdown(["Call", "Chunk", "MiB", "Kernels", "Loops"], rows)
     publish("gpus.md", "kernels", f"{table}\n\nJAX {jax.__version__}.", options.write)
+    if over := [name for name, (needed, *_) in measured.items() if needed > BUDGET]:
+        sys.exit(f"Over the budget of {BUDGET / 2**20:,.0f} MiB: {', '.join(over)}.")

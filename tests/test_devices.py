@@ -1,7 +1,6 @@
 import socket
 import subprocess
 import sys
-from collections import OrderedDict
 from pathlib import Path
 
 import jax
@@ -10,9 +9,8 @@ import pytest
 
 import jaxresample as jrs
 from jaxresample import stats
-from jaxresample._engine import Placement, cache
 from tests.every_method import CALLS, X, Y
-from tests.helpers import LAW, MIXTURE, close, drawn_rows
+from tests.helpers import LAW, MIXTURE, close
 
 pytestmark = pytest.mark.slow
 
@@ -100,21 +98,3 @@ def test_two_processes(tmp_path):
     alone = jrs.bootstrap(stats.corr, *LAW, key=0, n_resamples=10_001).replicates
     for rank in range(2):
         close(np.load(tmp_path / f"{rank}.npy"), alone, rtol=1e-13)
-
-
-def test_the_routes_for_a_gpu_draw_what_those_for_a_cpu_do(monkeypatch):
-    names = ["bootstrap", "bootstrap of a median", "normal", "stationary", "permutation"]
-
-    def results():
-        jax.clear_caches()
-        monkeypatch.setattr(cache.cached, "entries", OrderedDict())
-        odd_sizes = [drawn_rows(n, 5).ravel() for n in (7, 1025)]
-        return np.concatenate([*(CALLS[name](X, Y, 0) for name in names), *odd_sizes])
-
-    on_cpu = results()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    monkeypatch.setattr(Placement, "on_cpu", False)
-    try:
-        close(results(), on_cpu)
-    finally:
-        jax.clear_caches()

@@ -3,7 +3,6 @@ import signal
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import jax
@@ -14,7 +13,7 @@ import pytest
 import jaxresample as jrs
 from jaxresample import stats
 from jaxresample._engine import cache, job, lanes
-from jaxresample._engine.chunks import Cost, chunk_size, in_slices
+from jaxresample._engine.chunks import Cost, accelerator_chunk_size, cpu_chunk_size, in_slices
 from jaxresample._graphs import callbacks, folding, sorting
 from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
 
@@ -228,19 +227,16 @@ def test_threads_give_the_results_of_a_sequence():
 
 
 def test_chunks_follow_the_device_and_the_statistic():
-    def gpu(gibibytes):
-        return SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes << 30}
-        )
+    def on_cpu(width):
+        return cpu_chunk_size(Cost(width, 10 * width), count=10**8, workers=1, traced=False)
 
-    def size(device, width):
-        return chunk_size(Cost(width, 10 * width), device, count=10**8, workers=1, traced=False)
+    def on_gpu(gibibytes, width):
+        return accelerator_chunk_size(Cost(width, 10 * width), 10**8, 1, memory=gibibytes << 30)
 
-    cpu = jax.devices("cpu")[0]
-    assert 10**5 <= 1000 * size(cpu, 1000) <= 10**7
-    assert size(cpu, 10**7) == 1
-    assert size(gpu(64), 1000) == 8 * size(gpu(8), 1000) >= 10 * size(cpu, 1000)
-    assert 8 * 10**6 * size(gpu(8), 10**6) < 2**30
+    assert 10**5 <= 1000 * on_cpu(1000) <= 10**7
+    assert on_cpu(10**7) == 1
+    assert on_gpu(64, 1000) == 8 * on_gpu(8, 1000) >= 10 * on_cpu(1000)
+    assert 8 * 10**6 * on_gpu(8, 10**6) < 2**30
 
 
 def test_progress_is_silent_in_pipes_and_under_jit(capsys, monkeypatch):

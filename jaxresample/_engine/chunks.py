@@ -38,7 +38,9 @@ _CPU_LONGEST_IF_OPEN_ENDED = 2**27
 _ACCELERATOR_LARGEST = 2**20
 # The share of an accelerator's memory for one array; a statistic keeps several alive.
 _ACCELERATOR_SHARE = 1 / 32
-_ASSUMED_MEMORY = 8 * 2**30
+_HIDDEN_SHARE = 1 / 3
+# Up to this side, a GPU's SVD of a thin matrix makes the whole square factor.
+_LONGEST_JACOBI = 1024
 # Padding a short run up to a full chunk is cheaper than a compile, up to about this much work.
 _CHEAP_PADDING = 2**25
 _ASSUMED_WHILE_TRIPS = 16
@@ -59,6 +61,8 @@ class Cost:
     """The size of the outputs, which a chunk holds for all its slices."""
     open_ended: bool = False
     """Whether the work is only a guess, as that of a while loop is."""
+    hidden: int = 1
+    """The largest array that a GPU needs and the graph does not show."""
 
 
 def cost_of(graph: Graph) -> Cost:
@@ -75,7 +79,7 @@ def cost_of(graph: Graph) -> Cost:
     own = [each for each in equations if each.primitive.name != "jit" or not draws_bits(each)]
     open_ended = bool(Graph((), own, ()).primitive_names() & _OPEN_ENDED)
     long_slices = bool(names & _NEED_LONG_SLICES)
-    return Cost(max(cost.width, result), cost.work, long_slices, result, open_ended)
+    return Cost(max(cost.width, result), cost.work, long_slices, result, open_ended, cost.hidden)
 
 
 def work_of(graph: Graph) -> int:
@@ -129,7 +133,7 @@ def is_brief(cost: Cost, count: int) -> bool:
 
 
 def sliced_chunk_size(cost: Cost, count: int, workers: int) -> int:
-    """Like `chunk_size`, for one CPU device, which pads a run to whole slices only."""
+    """Like `cpu_chunk_size`, for one CPU device, which pads a run to whole slices only."""
     elements, largest = _LONGER_IF_SLICED * _CPU_CHUNK_ELEMENTS, _LONGER_IF_SLICED * _CPU_LARGEST
     limit = _cpu_limit(cost, count, elements, largest)
     size = power_of_two_below(min(limit, _CPU_CHUNK_ELEMENTS // cost.result))
@@ -138,15 +142,18 @@ def sliced_chunk_size(cost: Cost, count: int, workers: int) -> int:
     return size if smaller == one_slice else smaller
 
 
-def chunk_size(cost: Cost, device: Any, count: int, workers: int, traced: bool) -> int:
+def cpu_chunk_size(cost: Cost, count: int, workers: int, traced: bool) -> int:
     """A power of two, which changes with ``count`` only where that saves real time."""
-    if device.platform == "cpu":
-        short = traced and not cost.needs_long_slices
-        elements = _TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS
-        size = _cpu_limit(cost, count, elements, _CPU_LARGEST)
-    else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-        size = min(int(memory * _ACCELERATOR_SHARE) // (8 * cost.width), _ACCELERATOR_LARGEST)
+    short = traced and not cost.needs_long_slices
+    elements = _TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS
+    size = _cpu_limit(cost, count, elements, _CPU_LARGEST)
+    return _without_costly_padding(power_of_two_below(size), cost, count, workers)
+
+
+def accelerator_chunk_size(cost: Cost, count: int, workers: int, memory: int) -> int:
+    """The first size to compile, for a device of ``memory`` bytes. It mostly fits."""
+    shares = _ACCELERATOR_SHARE / cost.width, _HIDDEN_SHARE / cost.hidden
+    size = min(int(memory / 8 * min(shares)), _ACCELERATOR_LARGEST)
     return _without_costly_padding(power_of_two_below(size), cost, count, workers)
 
 
@@ -181,15 +188,24 @@ def _inner_work(equation: Any) -> int:
     return 0
 
 
+def _hidden_size(equation: Any) -> int:
+    if equation.primitive.name != "svd":
+        return 1
+    *batch, rows, columns = equation.invars[0].aval.shape
+    side = max(rows, columns)
+    return math.prod(batch) * side**2 if side <= _LONGEST_JACOBI else 1
+
+
 def _cost(equations: Any) -> Cost:
-    width = work = 1
+    width = work = hidden = 1
     for equation in equations:
         size = max(map(_size, equation.outvars), default=0)
         nested = [_cost(graph.equations) for graph in nested_graphs(equation)]
         trips = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_TRIPS}
         width = max(width, size, *(cost.width for cost in nested))
+        hidden = max(hidden, _hidden_size(equation), *(cost.hidden for cost in nested))
         work += size + _inner_work(equation)
         if equation.primitive.name == "while":  # It may well visit all of its largest operand.
             work += _STEPS_PER_VISIT * max(map(_size, equation.invars))
         work += (trips.get(equation.primitive.name) or 1) * sum(c.work for c in nested)
-    return Cost(width, work)
+    return Cost(width, work, hidden=hidden)

@@ -14,7 +14,7 @@ from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import in_slices
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
-from jaxresample._engine.settings import is_tracing
+from jaxresample._engine.settings import is_tracing, matmul_precision
 from jaxresample._graphs.graph import Graph, trace
 from jaxresample._graphs.widening import trace_widened
 
@@ -107,9 +107,9 @@ class Engine:
 
     def inline(self, function: Callable[[Array], Array], room: int, count: Array) -> Array:
         """In a staged function, compute ``count`` replicates as a job would, in ``room`` rows."""
-        graph, constants, _ = self.trace(function, jax.ShapeDtypeStruct((), np.int32))
-        numbers = jnp.arange(room, dtype=np.int32)
-        return Program(graph, self.placement).evaluate_many(constants, numbers, count)[0]
+        graph, constants, shapes = self.trace(function, jax.ShapeDtypeStruct((), np.int32))
+        job = Job(Program(graph, self.placement), constants, shapes, None, None, None)
+        return job.inline(room, count)
 
     def trace(self, function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list, Tree]:
         with self.precision():
@@ -164,6 +164,5 @@ class Engine:
             return make()
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return cached(
-            (name, structure, types, self.placement, self.x64, self.wide, self.eager), make
-        )
+        settings = self.placement, self.x64, self.wide, self.eager, matmul_precision()
+        return cached((name, structure, types, settings), make)

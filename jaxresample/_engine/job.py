@@ -15,7 +15,9 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.chunks import (
-    chunk_size,
+    accelerator_chunk_size,
+    cpu_chunk_size,
+    in_slices,
     is_brief,
     power_of_two_below,
     slice_size,
@@ -24,6 +26,8 @@ from jaxresample._engine.chunks import (
 )
 from jaxresample._engine.lanes import baton, cpu_lanes, letting_others_run, run_lanes
 from jaxresample._engine.program import Program
+from jaxresample._engine.room import Room, bytes_needed, is_exhaustion
+from jaxresample._engine.settings import mapped_copies
 
 MAX_REPLICATES = 2_000_000_000
 """Replicate numbers are int32, with room for a last chunk's padding."""
@@ -32,8 +36,10 @@ MAX_REPLICATES = 2_000_000_000
 _CHUNKS_PER_FETCH = 64
 _BYTES_PER_FETCH = 2**28
 _MOST_WORK_IN_NUMPY = 2**21
+_ARRAYS_ALIVE = 8  # Of a replicate's widest, where XLA cannot be asked.
 
 # Devices that wait for one another must get the launches of all threads in one order.
+# An accelerator has room for one launch at a time.
 _launching = threading.Lock()
 
 Summarise: TypeAlias = Callable[[Tree, Array], Tree]
@@ -79,7 +85,7 @@ class Job:
 
         def store(_: None, span: range, chunk: Tree) -> None:
             if not stacked:  # With `finish`, the shapes are unknown until now.
-                stacked.setdefault(None, jax.tree.map(lambda x: _room(x, len(numbers)), chunk))
+                stacked.setdefault(None, jax.tree.map(lambda x: _empty(x, len(numbers)), chunk))
             rows = slice(span.start - numbers.start, span.stop - numbers.start)
             for whole, piece in zip(*map(jax.tree.leaves, (stacked[None], chunk)), strict=True):
                 whole[rows] = piece[: len(span)]
@@ -114,22 +120,42 @@ class Job:
         if alone or placement.traced or placement.sharded or len(numbers) > size or not brief:
             values = self.run(numbers)
             return lambda: values
-        with jax.enable_x64(True), jax.disable_jit(False):
+        chunk = None
+        with _unless_exhausted(), jax.enable_x64(True), jax.disable_jit(False):
             constants = placement.broadcast(self.constants)
             cursor = np.array([numbers.start, numbers.stop], np.int32)
             chunk = self._compiled(size, None, constants)(constants, cursor)[1]
-        return lambda: jax.tree.map(lambda x: np.asarray(x)[: len(numbers)].astype(float), chunk)
+
+        def collect() -> Tree:
+            if chunk is not None:
+                with _unless_exhausted():
+                    return jax.tree.map(
+                        lambda x: np.asarray(x)[: len(numbers)].astype(float), chunk
+                    )
+            return self.run(numbers)
+
+        return collect
+
+    def inline(self, room: int, count: Array) -> Array:
+        """Within a larger program, the first ``count`` replicates in an array of ``room`` rows."""
+
+        def at_once(numbers: Array) -> Array:
+            return self.program.evaluate_many(self.constants, numbers, count)[0]
+
+        size = room if self.program.placement.on_cpu else self._chunk_size(room, snug=True)
+        return in_slices(at_once, jnp.arange(room, dtype=np.int32), size, count)
 
     def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
         """Summarise each chunk where it was computed, and keep only the merged summary.
 
         The two functions are part of the cache key, so they must not be closures.
         """
-        size = self._chunk_size(len(numbers), snug=False)
         if self.program.placement.traced:
+            size = self._chunk_size(len(numbers), False, summarise)
             return self._traced(numbers, size, summarise, merge)
 
         on_host = self.finish or self._keeps_devices_apart
+        on_device = None if on_host else summarise
 
         def fold(total: Tree, span: range, chunk: Tree) -> Tree:
             if on_host:
@@ -137,8 +163,8 @@ class Job:
                 chunk = summarise(wanted, np.ones(len(span), bool))
             return chunk if total is None else merge(total, chunk)
 
-        totals = self._sweep(numbers, size, None if on_host else summarise, fold)
-        return functools.reduce(merge, totals)
+        size = self._chunk_size(len(numbers), False, on_device)
+        return functools.reduce(merge, self._sweep(numbers, size, on_device, fold))
 
     @property
     def _lanes(self) -> int:
@@ -156,20 +182,59 @@ class Job:
         in_one_process = placement.sharded and placement.everywhere.is_fully_addressable
         return in_one_process and self.program.calls_python
 
-    def _chunk_size(self, count: int, snug: bool) -> int:
+    @functools.cached_property
+    def _room(self) -> Room:
         placement = self.program.placement
+        mapped = placement.traced and not placement.on_cpu
+        return Room.of(self.program, mapped_copies(self.constants) if mapped else 1)
+
+    def _chunk_size(self, count: int, snug: bool, summarise: Summarise | None = None) -> int:
+        placement, room = self.program.placement, self._room
         devices = len(placement.devices)
+
+        def shared_out(size: int) -> int:
+            return min(devices * _ceiling(size, devices), room.fitted)
+
+        def evened(size: int) -> int:
+            even = snug or placement.traced
+            return shared_out(_ceiling(count, _ceiling(count, size)) if even else size)
+
         if self.batch_size is not None:
-            size = min(self.batch_size, count if snug else 2 * power_of_two_below(count - 1))
-        else:
-            cost, device, workers = self.program.cost, placement.local_device, devices * self._lanes
-            if placement.loops_over_rows and devices == 1:
-                size = sliced_chunk_size(cost, count, workers)
-            else:
-                size = devices * chunk_size(cost, device, count, workers, placement.traced)
-            if snug or placement.traced:
-                size = _ceiling(count, _ceiling(count, size))
-        return devices * _ceiling(size, devices)
+            most = count if snug else 2 * power_of_two_below(count - 1)
+            return shared_out(min(self.batch_size, most))
+        cost, workers = self.program.cost, devices * self._lanes
+        if placement.loops_over_rows and devices == 1:
+            return evened(sliced_chunk_size(cost, count, workers))
+        if placement.on_cpu:
+            return evened(devices * cpu_chunk_size(cost, count, workers, placement.traced))
+        first = devices * accelerator_chunk_size(cost, count, workers, room.capacity)
+        return room.choose(
+            lambda ceiling: evened(min(first, ceiling)),
+            lambda size: self._bytes_needed(size, summarise),
+            summarise,
+        )
+
+    def _bytes_needed(self, size: int, summarise: Summarise | None) -> int:
+        try:
+            return bytes_needed(self._compiled_alone(size, summarise))
+        except Exception as error:
+            if is_exhaustion(error) or not self.program.placement.traced:
+                raise
+        # It names an axis or a mesh of the caller's, so only its graph can tell.
+        return _ARRAYS_ALIVE * 8 * self.program.cost.width * size
+
+    def _compiled_alone(self, size: int, summarise: Summarise | None) -> Step:
+        """From the constants' types. Outside a trace, this is the program that then runs."""
+        placement = self.program.placement
+        x64 = jax.config.read("jax_enable_x64") or not placement.traced
+        with jax.core.eval_context(), jax.enable_x64(x64):
+            types = [
+                jax.ShapeDtypeStruct(
+                    x.shape, x.dtype, weak_type=x.weak_type, sharding=placement.everywhere
+                )
+                for x in map(jax.typeof, self.constants)
+            ]
+            return self._compiled(size, summarise, types)
 
     def _chunk_function(self, size: int, summarise: Summarise | None) -> Callable[..., Tree]:
         # The cache will hold this closure, so it must not hold the job's arrays.
@@ -218,33 +283,15 @@ class Job:
         placement = self.program.placement
         with jax.enable_x64(True):
             constants = placement.broadcast(self.constants)
-            # Beside a statistic in Python, NumPy draws fast enough.
-            step = self._in_numpy(size) if self.finish else None
-            step = step or self._compiled(size, summarise, constants)
-        in_order = _launching if placement.sharded else contextlib.nullcontext()
-        chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
-        ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
-
-        fetch: Callable = (
-            functools.partial(jax.tree.map, np.asarray) if placement.on_cpu else jax.device_get
-        )
+        with _unless_exhausted():  # Compile before the lanes and their progress bar start.
+            self._step(size, summarise, constants)
 
         def work(span: range) -> Iterator[tuple[int, Tree]]:
-            state, cursor = None, np.array([span.start, span.stop], np.int32)
-            if placement.sharded:
-                (cursor,) = placement.broadcast([cursor])
-            for stretch in _cut(span, size if placement.on_cpu else size * ahead):
-                pieces, launched = list(_cut(stretch, size)), []
-                with letting_others_run(), in_order, jax.enable_x64(True), jax.disable_jit(False):
-                    for _ in pieces:
-                        cursor, values = step(constants, cursor)
-                        launched.append(values)
-                with letting_others_run():
-                    fetched = fetch(launched)
-                for piece, values in zip(pieces, fetched, strict=True):
-                    for done, finished in self._finished(piece, values):
-                        state = fold(state, done, finished)
-                        yield len(done), state
+            state = None
+            for piece, values in self._chunks(span, size, summarise, constants):
+                for done, finished in self._finished(piece, values):
+                    state = fold(state, done, finished)
+                    yield len(done), state
 
         cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
         lanes = min(self._lanes, threads_worth_starting(cost, count))
@@ -255,6 +302,53 @@ class Job:
         brief = not (self.finish or self.progress) and is_brief(cost, count)
         progress = False if brief else self.progress
         return run_lanes(work, list(_cut(numbers, share)), progress, joins_in)
+
+    def _step(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:
+        with jax.enable_x64(True):
+            # Beside a statistic in Python, NumPy draws fast enough.
+            step = self._in_numpy(size) if self.finish else None
+            return step or self._compiled(size, summarise, constants)
+
+    def _chunks(
+        self, span: range, planned: int, summarise: Summarise | None, constants: list[Array]
+    ) -> Iterator[tuple[range, Tree]]:
+        """Give each replicate once, going on in smaller chunks if the device runs out of memory."""
+        size = planned
+        while span:
+            try:
+                step = self._step(size, summarise, constants)
+                for piece, values in self._fetched(span, size, step, constants):
+                    span = span[len(piece) :]
+                    yield piece, values
+            except Exception as error:
+                if not is_exhaustion(error):
+                    raise
+                size = self._room.halved(size, error)
+        if size < planned:
+            self._room.fitted = min(self._room.fitted, size)
+
+    def _fetched(
+        self, span: range, size: int, step: Step, constants: list[Array]
+    ) -> Iterator[tuple[range, Tree]]:
+        placement, cursor = self.program.placement, np.array([span.start, span.stop], np.int32)
+        if placement.sharded:
+            (cursor,) = placement.broadcast([cursor])
+        crowded = baton.get() and not (placement.on_cpu or self.program.calls_python)
+        in_order = _launching if placement.sharded or crowded else contextlib.nullcontext()
+        chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
+        ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
+        fetch: Callable = (
+            functools.partial(jax.tree.map, np.asarray) if placement.on_cpu else jax.device_get
+        )
+        for stretch in _cut(span, size if placement.on_cpu else size * ahead):
+            pieces, launched = list(_cut(stretch, size)), []
+            with letting_others_run(), in_order, jax.enable_x64(True), jax.disable_jit(False):
+                for _ in pieces:
+                    cursor, values = step(constants, cursor)
+                    launched.append(values)
+            with letting_others_run():
+                fetched = fetch(launched)
+            yield from zip(pieces, fetched, strict=True)
 
     def _compiled(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:
         placement, chunk = self.program.placement, self._chunk_function(size, summarise)
@@ -294,6 +388,16 @@ class Job:
             yield single, jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[None], value)
 
 
+@contextlib.contextmanager
+def _unless_exhausted() -> Iterator[None]:
+    """Leave the block if the device runs out of memory."""
+    try:
+        yield
+    except Exception as error:
+        if not is_exhaustion(error):
+            raise
+
+
 def _ceiling(count: int, size: int) -> int:
     return -(-count // size)
 
@@ -302,5 +406,5 @@ def _cut(span: range, size: int) -> Iterator[range]:
     return (span[start : start + size] for start in range(0, len(span), size))
 
 
-def _room(piece: np.ndarray, count: int) -> np.ndarray:
+def _empty(piece: np.ndarray, count: int) -> np.ndarray:
     return np.empty((count, *piece.shape[1:]))

@@ -15,9 +15,11 @@ from jaxresample._arrays import Array, Tree
 from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size, work_of
 from jaxresample._engine.lanes import off_main_thread
+from jaxresample._engine.settings import matmul_precision
 from jaxresample._graphs import callbacks, eager, folding, waiting
 from jaxresample._graphs.fingerprint import Fingerprint, fingerprint
 from jaxresample._graphs.graph import Graph, trace
+from jaxresample._graphs.late_rules import with_rules_at
 from jaxresample._graphs.nested import rewritten
 from jaxresample._graphs.rewrites import FASTER_ON_CPU, FASTER_ON_SEVERAL_CPUS, FINITE_DERIVATIVES
 
@@ -50,6 +52,10 @@ class Placement:
     def loops_over_rows(self) -> bool:
         """Whether a row-by-row loop pays. A trace might be differentiated or sent to a GPU."""
         return self.on_cpu and not self.traced
+
+    @functools.cached_property
+    def spans_processes(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
 
     @functools.cached_property
     def local_device(self) -> Any:
@@ -111,13 +117,13 @@ class Program:
         rewrites = dict(
             callbacks.ON_A_CPU if self.placement.loops_over_rows else callbacks.REWRITES
         )
-        if self.placement.on_cpu:
+        if self.placement.devices[0].platform == "cpu":  # Whichever routes it runs.
             rewrites |= waiting.rewrites(self.placement.traced)
         return rewritten(function, rewrites) if self._uses(rewrites) else function
 
     def _evaluate(self, values: Sequence[Array], repeated: bool = False) -> list[Array]:
         if self.placement.traced:
-            return self.graph.replay(values, FINITE_DERIVATIVES)
+            return with_rules_at(matmul_precision(), self.graph).replay(values, FINITE_DERIVATIVES)
         if not self.placement.on_cpu:
             return self.graph.replay(values, {})
         faster = FASTER_ON_SEVERAL_CPUS if self.placement.sharded else FASTER_ON_CPU
@@ -225,14 +231,22 @@ class Program:
                 executable = off_main_thread(traced.lower().compile)
             sorts_in_numpy = "buffer_callback" in Graph.of(traced.jaxpr).primitive_names()
             calls_python = sorts_in_numpy or self.calls_python
-            return _interruptible(executable) if calls_python else executable
+            return _Interruptible(executable) if calls_python else executable
 
         return cached((self.key, purpose), compile_it)
 
 
-def _interruptible(executable: Callable[..., Tree]) -> Callable[..., Tree]:
+@dataclass(frozen=True)
+class _Interruptible:
     """XLA would report a Ctrl-C that lands in a callback as an internal error."""
-    return lambda *arguments: off_main_thread(lambda: executable(*arguments))
+
+    executable: Any
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return off_main_thread(lambda: self.executable(*arguments))
+
+    def memory_analysis(self) -> Any:
+        return self.executable.memory_analysis()
 
 
 def _placed(array: Array, sharding: Any) -> Array:

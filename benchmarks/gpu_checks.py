@@ -1,0 +1,101 @@
+"""What ``benchmarks.devices`` checks on a GPU: every method, its products, and its memory."""
+
+import functools
+import re
+import traceback
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxresample as jrs
+from jaxresample._engine import room
+from tests.every_method import CALLS, MORE_CALLS, X, Y, parabola
+
+# Each bounds the largest difference, as a share of the largest value.
+TOLERANCES = {"float64": 1e-8, "float32": 2e-3}
+FULL_FLOAT32 = 2e-5  # Products of ten bits miss by about 3e-4.
+TRACED = ["bootstrap", "bootstrap of a median", "sums: polyfit", "permutation", "bootstrap error"]
+LONG_ROWS = 100_000
+COMPARED = 16
+
+
+def on_both(call, dtype, cpu, gpu):
+    def on(device):
+        with jax.default_device(device):
+            return np.asarray(call(X.astype(dtype), Y.astype(dtype), 0))
+
+    return on(gpu), on(cpu), TOLERANCES[dtype]
+
+
+def products(cpu, gpu):
+    """A statistic that names no precision, against NumPy's float64."""
+    x, matrix = np.random.default_rng(0).normal(size=(2, 256, 256)).astype(np.float32)
+
+    def replicates(statistic, device):
+        return jrs.bootstrap(statistic, x, key=0, n_resamples=COMPARED, devices=[device]).replicates
+
+    found = replicates(jrs.verbatim(lambda v: (v @ matrix).max(axis=0)), gpu)
+    exact = replicates(jrs.on_host(lambda v: (v.astype(float) @ matrix).max(axis=0)), cpu)
+    return found, exact, FULL_FLOAT32
+
+
+def first_replicates(statistic, data, count, cpu, gpu, **options):
+    run = functools.partial(jrs.bootstrap, jrs.verbatim(statistic), *data, paired=True, key=0)
+    found = run(n_resamples=count, devices=[gpu], **options).replicates[:COMPARED]
+    return found, run(n_resamples=COMPARED, devices=[cpu]).replicates, TOLERANCES["float64"]
+
+
+def large_decompositions(cpu, gpu):
+    """In one chunk, these would take 32 GB."""
+    data = np.random.default_rng(0).normal(size=(2, 1000))
+    return first_replicates(parabola, data, 4096, cpu, gpu)
+
+
+def running_out(cpu, gpu):
+    """A ``batch_size`` whose resamples alone are twice the device's memory."""
+    count = max(2 * room.memory_of(gpu)[0] // (8 * LONG_ROWS), COMPARED)
+    data = np.random.default_rng(0).normal(size=(1, LONG_ROWS))
+    return first_replicates(jnp.std, data, count, cpu, gpu, batch_size=count)
+
+
+def every_check():
+    calls = CALLS | MORE_CALLS
+    checks = {
+        f"{name}, {dtype}": functools.partial(on_both, call, dtype)
+        for name, call in calls.items()
+        for dtype in TOLERANCES
+    }
+    for name in TRACED:
+        checks[f"{name}, under jit"] = functools.partial(on_both, jax.jit(calls[name]), "float32")
+    gradient = jax.grad(lambda x, y, key: calls["bootstrap"](x, y, key)[0])
+    return checks | {
+        "bootstrap, under grad": functools.partial(on_both, gradient, "float32"),
+        "full precision in products": products,
+        "chunks of large decompositions": large_decompositions,
+        "running out of memory": running_out,
+    }
+
+
+def outcome(check, cpu, gpu):
+    try:
+        with warnings.catch_warnings(action="ignore", category=jrs.ResampleWarning):
+            found, expected, tolerance = check(cpu, gpu)
+        difference = float(np.abs(found - expected).max() / np.abs(expected).max())
+    except Exception as error:
+        traceback.print_exc()
+        without_paths = re.sub(r"\S*[/\\]\S*", "<path>", str(error).partition("\n")[0])
+        return {"passed": False, "error": f"{type(error).__name__}: {without_paths[:300]}"}
+    if not np.isfinite(difference):
+        return {"passed": False, "error": "A result is not finite."}
+    return {"passed": difference <= tolerance, "difference": difference, "tolerance": tolerance}
+
+
+def run(cpu, gpu):
+    checks, outcomes = every_check(), {}
+    for at, (name, check) in enumerate(checks.items(), 1):
+        outcomes[name] = outcome(check, cpu, gpu)
+        verdict = "ok" if outcomes[name]["passed"] else f"FAILED {outcomes[name]}"
+        print(f"[{at}/{len(checks)}] {name}: {verdict}", flush=True)
+    return outcomes
