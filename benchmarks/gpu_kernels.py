@@ -22,6 +22,7 @@ import jaxresample as jrs
 from benchmarks.harness import markdown, publish
 from jaxresample import models, stats
 from jaxresample._engine import Job, Placement, room
+from jaxresample._engine.program import Program
 from tests.every_method import CALLS, MORE_CALLS, line, parabola
 
 ROWS, RESAMPLES, MAPPED = 1000, 1_000_000, 64
@@ -47,7 +48,7 @@ H100 = {
     "device_memory_size": 84_929_347_584,
     "memory_bandwidth": 3_352_320_000_000,
 }
-library_chunk_size = Job._chunk_size
+library_chunk_size, library_call = Job._chunk_size, Program.call
 
 
 def se_of(statistic, count=RESAMPLES):
@@ -114,7 +115,7 @@ def figures(size, compiled):
 
 def of_concrete(call, device):
     """Make a short call on the CPU, and compile its jobs as for a long one on ``device``."""
-    found = []
+    found, run_once = [], []
 
     def chunk_size(job, count, snug, summarise=None):
         there = moved(job, device)
@@ -122,10 +123,27 @@ def of_concrete(call, device):
         found.append(figures(size, there._compiled_alone(size, summarise)))
         return min(size, CHUNK_ON_THE_CPU)
 
+    def once(program, constants):
+        run_once.append(program)
+        return library_call(program, constants)
+
     x, noise = np.random.default_rng(0).normal(size=(2, ROWS))
-    with mock.patch.object(Job, "_chunk_size", chunk_size):
+    with (
+        mock.patch.object(Job, "_chunk_size", chunk_size),
+        mock.patch.object(Program, "call", once),
+    ):
         call(x, x + noise, 0)
-    return max(found, default=None)
+    return max(found or [of_one_program(each, device) for each in run_once])
+
+
+def of_one_program(program, device):
+    """For a method that has no replicates."""
+    there = replace(program, placement=Placement.create((device,), traced=False))
+    types = [
+        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, sharding=there.placement.local)
+        for x in program.graph.inputs
+    ]
+    return figures(1, there.compiled("call", there.evaluate_one, there.placement.local, types))
 
 
 def of_traced(function, device):
@@ -152,7 +170,8 @@ def measure_all(only):
     ):
         for measure, calls in ((of_concrete, CALLS | MORE_CALLS), (of_traced, TRACED)):
             for name, call in calls.items():
-                if only in name and (found := measure(call, device)):
+                if only in name:
+                    found = measure(call, device)
                     print(f"{name}: {found[0] / 2**20:,.1f} MiB", file=sys.stderr)
                     yield name, found
 
