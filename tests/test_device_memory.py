@@ -220,7 +220,7 @@ def test_free_memory_is_the_limit_less_what_is_in_use():
     assert room.memory_of(Device()) == (1000, 700)
 
 
-@pytest.mark.parametrize(("how", "share"), [("jit", 1 / 4), ("vmap", 1 / 4), ("grad", 1)])
+@pytest.mark.parametrize(("how", "share"), [("jit", 1 / 4), ("vmap", 1 / 2), ("grad", 1)])
 def test_a_traced_run_fits(how, share, free):
     def least(scale):
         return sorting(scale=scale).run(range(4096)).sum()

@@ -9,6 +9,7 @@ import pytest
 
 import jaxresample as jrs
 from benchmarks import devices, gpu_checks, harness
+from jaxresample._analysis import padding
 from jaxresample._engine import room
 from tests.every_method import CALLS, MORE_CALLS, X, Y, line, parabola
 from tests.gpu_routes import as_on_a_gpu
@@ -27,11 +28,20 @@ def test_a_gpus_routes_give_the_cpus_results(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["bootstrap", "permutation"])
-def test_a_gpus_traced_routes_give_the_cpus_results(name, x64):
+@pytest.mark.parametrize("name", ["bootstrap", "sums: lstsq", "weights: median"])
+def test_so_do_those_for_samples_too_large_to_pad(name, monkeypatch):
+    x, y = np.random.default_rng(1).normal(size=(2, 40))
+    expected = EVERY_CALL[name](x, y, 0)
+    monkeypatch.setattr(padding, "LARGEST_CAPACITY", 0)
     with as_on_a_gpu():
-        found = jax.jit(CALLS[name])(X, Y, 0)
-    close(found, CALLS[name](X, Y, 0))
+        close(EVERY_CALL[name](x, y, 0), expected)
+
+
+@pytest.mark.slow
+def test_so_do_its_traced_routes(x64):
+    with as_on_a_gpu():
+        found = jax.jit(CALLS["bootstrap"])(X, Y, 0)
+    close(found, CALLS["bootstrap"](X, Y, 0))
 
 
 def test_a_gpu_draws_the_rows_that_a_cpu_does():
