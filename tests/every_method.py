@@ -111,6 +111,17 @@ def laplace(key, x):
     return x.mean() + jax.random.laplace(key, x.shape, x.dtype)
 
 
+def in_pieces(clusters):
+    def call(x, y, key, **shared):
+        columns = {"x": x, "y": y, "label": np.arange(len(x)) % 11}
+        pieces = jrs.Batches({k: v[at::2] for k, v in columns.items()} for at in range(2))
+        options = {"scheme": schemes.Poisson(clusters), "key": key, "n_resamples": 200}
+        result = jrs.bootstrap(lambda d: line(d["x"], d["y"]), pieces, **options, **shared)
+        return row(result.se, result.bias, *result.ci(0.8))
+
+    return call
+
+
 CALLS = {
     "bootstrap": bootstrap(lambda x: jnp.log(x.var())),
     "bootstrap of two samples": bootstrap(GAP, columns=2),
@@ -175,4 +186,7 @@ MORE_CALLS = {
         with_data(jrs.infinitesimal_jackknife, line, paired=True), "se", "bias"
     ),
     "wild test": wild_test,
+    "poisson clusters": bootstrap(stats.std, schemes.Poisson),
+    "pieces": in_pieces(None),
+    "pieces with clusters": in_pieces("label"),
 }

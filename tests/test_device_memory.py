@@ -1,10 +1,6 @@
 """Chunks that fit a device, and going on when one does not."""
 
-import socket
-import subprocess
-import sys
 from collections import OrderedDict
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +12,7 @@ from jaxresample._engine import Engine, Job, job, room
 from jaxresample._engine.recheck import Rechecked
 from tests.gpu_routes import as_on_a_gpu
 from tests.helpers import MIXTURE, close, drawn_rows
+from tests.processes import in_two_processes
 
 NUMBERS = range(3, 103)
 SQUARES = np.arange(3.0, 103)[:, None] ** 2
@@ -273,19 +270,6 @@ print("chunk", size)
 
 @pytest.mark.slow
 def test_processes_agree_on_the_chunk_of_the_poorest():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    options = {"stdout": subprocess.PIPE, "text": True, "cwd": Path(__file__).parents[1]}
-    workers = [
-        subprocess.Popen([sys.executable, "-c", TWO_PROCESSES, address, rank], **options)
-        for rank in "01"
-    ]
-    try:
-        first, second = (each.communicate(timeout=120)[0].splitlines()[-1] for each in workers)
-    finally:
-        for worker in workers:
-            worker.kill()
-            worker.wait()
-    assert [worker.returncode for worker in workers] == [0, 0]
+    printed = in_two_processes(lambda address, rank: ["-c", TWO_PROCESSES, address, rank])
+    first, second = (each.splitlines()[-1] for each in printed)
     assert first == second

@@ -1,8 +1,3 @@
-import socket
-import subprocess
-import sys
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -10,7 +5,7 @@ import pytest
 import jaxresample as jrs
 from jaxresample import stats
 from tests.every_method import CALLS, X, Y
-from tests.helpers import LAW, MIXTURE, close
+from tests.helpers import MIXTURE, close
 
 pytestmark = pytest.mark.slow
 
@@ -68,33 +63,3 @@ def test_gradients_across_devices():
         )(X)
 
     close(gradient(jax.devices("cpu")), gradient(None), rtol=1e-3, atol=1e-6)
-
-
-def test_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    script = Path(__file__).parents[1] / "docs/examples/cluster.py"
-    command = [
-        sys.executable,
-        script,
-        "--coordinator",
-        address,
-        "--processes",
-        "2",
-        "--resamples",
-        "10001",
-    ]
-    workers = [
-        subprocess.Popen([*command, "--process", str(rank), "--save", tmp_path / f"{rank}.npy"])
-        for rank in range(2)
-    ]
-    try:
-        assert [worker.wait(timeout=120) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
-            worker.wait()
-    alone = jrs.bootstrap(stats.corr, *LAW, key=0, n_resamples=10_001).replicates
-    for rank in range(2):
-        close(np.load(tmp_path / f"{rank}.npy"), alone, rtol=1e-13)

@@ -1,45 +1,41 @@
-"""The scripts for rows beyond one machine's memory, each in processes of its own."""
+"""The scripts in the manual, each in processes of its own."""
 
 import re
-import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 
 import jaxresample as jrs
-from tests.helpers import close
+from tests.helpers import LAW, close
+from tests.processes import ROOT, in_two_processes
 
 pytestmark = pytest.mark.slow
 
-EXAMPLES = Path(__file__).parents[1] / "docs/examples"
+EXAMPLES = ROOT / "docs/examples"
 
 
-def in_two_processes(script, folder, suffix, *arguments):
+def on_two_hosts(script, folder, suffix, *more):
     """What each of them saved."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, EXAMPLES / script, "--coordinator", address, "--processes", "2"]
-    paths = [folder / f"{rank}.{suffix}" for rank in range(2)]
-    workers = [
-        subprocess.Popen([*command, *arguments, "--process", str(rank), "--save", path])
-        for rank, path in enumerate(paths)
-    ]
-    try:
-        assert [worker.wait(timeout=120) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
-            worker.wait()
-    return list(map(np.load, paths))
+
+    def arguments(address, rank):
+        place = ["--coordinator", address, "--processes", "2", "--process", rank]
+        return [EXAMPLES / script, *place, "--save", folder / f"{rank}.{suffix}", *more]
+
+    in_two_processes(arguments)
+    return [np.load(folder / f"{rank}.{suffix}") for rank in "01"]
+
+
+def test_replicates_in_two_processes(tmp_path):
+    alone = jrs.bootstrap(jrs.stats.corr, *LAW, key=0, n_resamples=10_001).replicates
+    for found in on_two_hosts("cluster.py", tmp_path, "npy", "--resamples", "10001"):
+        close(found, alone, rtol=1e-13)
 
 
 def test_rows_in_two_processes(tmp_path):
-    saved = in_two_processes("sharded_rows.py", tmp_path, "npz", "--rows", "5001")
+    saved = on_two_hosts("sharded_rows.py", tmp_path, "npz", "--rows", "5001")
     x = np.concatenate([np.random.default_rng(rank).lognormal(size=5001) for rank in range(2)])
     alone = jrs.bootstrap(np.std, x, scheme=jrs.schemes.Poisson(), key=0, n_resamples=999)
     for found in saved:

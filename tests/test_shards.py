@@ -13,6 +13,7 @@ import jaxresample as jrs
 from jaxresample import schemes, stats
 from jaxresample._analysis import shard_sums, summed
 from jaxresample._methods import bootstrap as entry
+from tests.gpu_routes import as_on_a_gpu
 from tests.helpers import close
 
 ROWS = 4 * 4099  # Every other device starts on an odd row, and each has more than a block.
@@ -99,6 +100,17 @@ def test_under_jit_only_totals_cross(layout):
     same(run(x), run(X))
     text = compiled.as_text()
     assert not re.search(rf"all-gather|all-to-all|collective-permute|\[{ROWS}[],]", text)
+
+
+@slow
+def test_a_gpu_s_routes_give_the_same():
+    def run(x):
+        return numbers(bootstrap(stats.std, x))
+
+    with as_on_a_gpu():
+        found = run(spread(X[:400])), jax.jit(run)(spread(X[:400]))
+    for each in found:
+        same(each, run(X[:400]))
 
 
 @slow

@@ -17,7 +17,7 @@ from jaxresample._analysis.problem import Problem, View
 from jaxresample._analysis.replicates import examine
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.lanes import letting_others_run
-from jaxresample._engine.room import is_exhaustion
+from jaxresample._engine.room import unless_exhausted
 from jaxresample._engine.settings import own_settings
 from jaxresample._errors import collected_doubts, withheld_warnings
 from jaxresample._inputs.data import Data
@@ -137,13 +137,12 @@ def _run(
     ]
     name = drawn.identity and (*(each.identity for each in views), "groups", room)
     run = engine.stage_for_each(of_group, inputs, size, name)
-    try:
-        with letting_others_run():
-            estimates, replicates, jackknives = run()
-    except Exception as error:
-        if not is_exhaustion(error):
-            raise
+    found = None
+    with unless_exhausted(), letting_others_run():
+        found = run()
+    if found is None:
         return [None] * len(members)  # A single call can make its chunks smaller.
+    estimates, replicates, jackknives = found
     replicates = replicates[:, :count]
     moments = Moments.of_each(replicates, estimates)
 

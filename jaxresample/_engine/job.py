@@ -15,19 +15,16 @@ from jax import lax
 
 from jaxresample._arrays import Array, Tree
 from jaxresample._engine.chunks import (
-    accelerator_chunk_size,
-    cpu_chunk_size,
     in_slices,
     is_brief,
-    power_of_two_below,
     slice_size,
-    sliced_chunk_size,
     threads_worth_starting,
 )
-from jaxresample._engine.lanes import baton, cpu_lanes, letting_others_run, run_lanes
+from jaxresample._engine.lanes import baton, cpu_lanes, launching, letting_others_run, run_lanes
 from jaxresample._engine.program import Program
-from jaxresample._engine.room import Room, bytes_needed, is_exhaustion
+from jaxresample._engine.room import Room, bytes_needed, is_exhaustion, unless_exhausted
 from jaxresample._engine.settings import mapped_copies
+from jaxresample._engine.sizing import Wanted, ceiling
 
 MAX_REPLICATES = 2_000_000_000
 """Replicate numbers are int32, with room for a last chunk's padding."""
@@ -37,10 +34,6 @@ _CHUNKS_PER_FETCH = 64
 _BYTES_PER_FETCH = 2**28
 _MOST_WORK_IN_NUMPY = 2**21
 _ARRAYS_ALIVE = 8  # Of a replicate's widest, where XLA cannot be asked.
-
-# Devices that wait for one another must get the launches of all threads in one order.
-# An accelerator has room for one launch at a time.
-_launching = threading.Lock()
 
 Summarise: TypeAlias = Callable[[Tree, Array], Tree]
 """Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
@@ -121,14 +114,14 @@ class Job:
             values = self.run(numbers)
             return lambda: values
         chunk = None
-        with _unless_exhausted(), jax.enable_x64(True), jax.disable_jit(False):
+        with unless_exhausted(), jax.enable_x64(True), jax.disable_jit(False):
             constants = placement.broadcast(self.constants)
             cursor = np.array([numbers.start, numbers.stop], np.int32)
             chunk = self._compiled(size, None, constants)(constants, cursor)[1]
 
         def collect() -> Tree:
             if chunk is not None:
-                with _unless_exhausted():
+                with unless_exhausted():
                     return jax.tree.map(
                         lambda x: np.asarray(x)[: len(numbers)].astype(float), chunk
                     )
@@ -189,30 +182,9 @@ class Job:
         return Room.of(self.program, mapped_copies(self.constants) if mapped else 1)
 
     def _chunk_size(self, count: int, snug: bool, summarise: Summarise | None = None) -> int:
-        placement, room = self.program.placement, self._room
-        devices = len(placement.devices)
-
-        def shared_out(size: int) -> int:
-            return min(devices * _ceiling(size, devices), room.fitted)
-
-        def evened(size: int) -> int:
-            even = snug or placement.traced
-            return shared_out(_ceiling(count, _ceiling(count, size)) if even else size)
-
-        if self.batch_size is not None:
-            most = count if snug else 2 * power_of_two_below(count - 1)
-            return shared_out(min(self.batch_size, most))
-        cost, workers = self.program.cost, devices * self._lanes
-        if placement.loops_over_rows and devices == 1:
-            return evened(sliced_chunk_size(cost, count, workers))
-        if placement.on_cpu:
-            return evened(devices * cpu_chunk_size(cost, count, workers, placement.traced))
-        first = devices * accelerator_chunk_size(cost, count, workers, room.capacity)
-        return room.choose(
-            lambda ceiling: evened(min(first, ceiling)),
-            lambda size: self._bytes_needed(size, summarise),
-            summarise,
-        )
+        wanted = Wanted(count, snug, self.batch_size, self._lanes)
+        needed = functools.partial(self._bytes_needed, summarise=summarise)
+        return wanted.chunk_size(self.program, self._room, needed, summarise)
 
     def _bytes_needed(self, size: int, summarise: Summarise | None) -> int:
         try:
@@ -258,7 +230,7 @@ class Job:
         chunk = jax.checkpoint(self._chunk_function(size, summarise), prevent_cse=False)
 
         def loop(constants: Sequence[Array]) -> Tree:
-            firsts = numbers.start + size * lax.iota(np.int32, _ceiling(len(numbers), size))
+            firsts = numbers.start + size * lax.iota(np.int32, ceiling(len(numbers), size))
 
             def one(first: Array) -> Tree:
                 return chunk(constants, first, np.int32(numbers.stop))
@@ -283,7 +255,7 @@ class Job:
         placement = self.program.placement
         with jax.enable_x64(True):
             constants = placement.broadcast(self.constants)
-        with _unless_exhausted():  # Compile before the lanes and their progress bar start.
+        with unless_exhausted():  # Compile before the lanes and their progress bar start.
             self._step(size, summarise, constants)
 
         def work(span: range) -> Iterator[tuple[int, Tree]]:
@@ -296,7 +268,7 @@ class Job:
         cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
         lanes = min(self._lanes, threads_worth_starting(cost, count))
         grain = min(size, slice_size(cost))
-        share = grain * _ceiling(len(numbers), grain * lanes)
+        share = grain * ceiling(len(numbers), grain * lanes)
         # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
         joins_in = bool(baton.get() or self.finish) or is_brief(cost, min(size, count))
         brief = not (self.finish or self.progress) and is_brief(cost, count)
@@ -334,7 +306,7 @@ class Job:
         if placement.sharded:
             (cursor,) = placement.broadcast([cursor])
         crowded = baton.get() and not (placement.on_cpu or self.program.calls_python)
-        in_order = _launching if placement.sharded or crowded else contextlib.nullcontext()
+        in_order = launching if placement.sharded or crowded else contextlib.nullcontext()
         chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
         ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
         fetch: Callable = (
@@ -386,20 +358,6 @@ class Job:
                 error.add_note(f"jaxresample: raised on replicate {single.start}. {self.hint}")
                 raise
             yield single, jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[None], value)
-
-
-@contextlib.contextmanager
-def _unless_exhausted() -> Iterator[None]:
-    """Leave the block if the device runs out of memory."""
-    try:
-        yield
-    except Exception as error:
-        if not is_exhaustion(error):
-            raise
-
-
-def _ceiling(count: int, size: int) -> int:
-    return -(-count // size)
 
 
 def _cut(span: range, size: int) -> Iterator[range]:

@@ -23,6 +23,9 @@ _SECONDS_TO_STOP = 0.5
 _BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
 _FEWEST_BLOCKS_FOR_THREADS = 4
 
+# Devices that wait for one another must get the launches of all threads in one order.
+# An accelerator has room for one launch at a time.
+launching = threading.Lock()
 
 baton: contextvars.ContextVar[Any] = contextvars.ContextVar("baton", default=None)
 """The lock that a thread holds to run Python, if other threads are making calls of their own.

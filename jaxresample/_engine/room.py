@@ -1,8 +1,9 @@
 """How large a chunk the devices have room for, from XLA's analysis and from running out."""
 
+import contextlib
 import functools
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -99,6 +100,16 @@ def is_exhaustion(error: Exception) -> bool:
     # JAX's fast path for calls reports XLA's errors as ValueError.
     of_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
     return of_xla and bool(_EXHAUSTED.search(str(error)))
+
+
+@contextlib.contextmanager
+def unless_exhausted() -> Iterator[None]:
+    """Leave the block if the device runs out of memory."""
+    try:
+        yield
+    except Exception as error:
+        if not is_exhaustion(error):
+            raise
 
 
 def bytes_needed(executable: Any) -> int:

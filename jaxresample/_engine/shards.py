@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxresample._arrays import Array, Tree, is_traced
 from jaxresample._engine.cache import cached
-from jaxresample._engine.job import _launching as launching
+from jaxresample._engine.lanes import launching
 from jaxresample._engine.settings import is_tracing
 
 

@@ -96,7 +96,8 @@ def bootstrap(
     nan_policy
         "raise", "omit" (drop the row) or "propagate".
     batch_size
-        Replicates computed at once. It changes memory and speed, never the draws.
+        Replicates computed at once. It changes memory and speed, never the draws. It is halved
+        if the device runs out of memory.
     progress
         By default a bar appears on a terminal or in a notebook after two seconds.
     devices
