@@ -4,6 +4,7 @@ import functools
 import re
 import traceback
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +54,21 @@ def large_decompositions(cpu, gpu):
     return first_replicates(parabola, data, 4096, cpu, gpu)
 
 
+def wandering(v):
+    """Its running totals must be stored, where a sum could be fused with the draws."""
+    return jnp.cumsum(v).std()
+
+
 def running_out(cpu, gpu):
     """A ``batch_size`` whose resamples alone are twice the device's memory."""
     count = max(2 * room.memory_of(gpu)[0] // (8 * LONG_ROWS), COMPARED)
     data = np.random.default_rng(0).normal(size=(1, LONG_ROWS))
-    return first_replicates(jnp.std, data, count, cpu, gpu, batch_size=count)
+    halve = mock.patch.object(room.Room, "halved", autospec=True, side_effect=room.Room.halved)
+    with halve as halved:
+        found = first_replicates(wandering, data, count, cpu, gpu, batch_size=count)
+    if gpu.platform != "cpu" and not halved.called:
+        raise RuntimeError("The device never ran out of memory, so its recovery is untested.")
+    return found
 
 
 def every_check():

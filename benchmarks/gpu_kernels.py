@@ -67,6 +67,14 @@ def median_gap(x, y):
     return jax.numpy.median(x - y)
 
 
+def reweighted(x, y):
+    def step(_, centre):
+        weights = 1 / (1 + (y - centre) ** 2)
+        return (weights * x).sum() / weights.sum()
+
+    return jax.lax.fori_loop(0, 200, step, x.mean())
+
+
 TRACED = {
     "`jit`: `stats.corr`": se_of(stats.corr),
     "`jit`: polyfit": se_of(parabola),
@@ -81,6 +89,7 @@ TRACED = {
         jrs.bootstrap_error(models.linear(), x, y, key=0, n_resamples=RESAMPLES).e632_plus
     ),
     "`grad`: polyfit": jax.grad(se_of(parabola)),
+    "`grad`: a loop of 200 steps": jax.grad(se_of(jrs.verbatim(reweighted))),
     "`grad`: median": jax.grad(se_of(median_gap)),
     f"`vmap` of {MAPPED}: polyfit": mapped(se_of(parabola, 10_000)),
     f"`vmap` of {MAPPED}: median": mapped(se_of(median_gap, 10_000)),

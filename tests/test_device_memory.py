@@ -9,6 +9,7 @@ import pytest
 
 import jaxresample as jrs
 from jaxresample._engine import Engine, Job, job, room
+from jaxresample._engine.program import Program
 from jaxresample._engine.recheck import Rechecked
 from tests.gpu_routes import as_on_a_gpu
 from tests.helpers import MIXTURE, close, drawn_rows
@@ -138,6 +139,15 @@ def test_a_chunk_of_one_names_the_remedy_and_is_not_remembered(monkeypatch):
     assert launches == [(3, 128)]
 
 
+def test_running_out_on_the_estimate_names_the_remedy(monkeypatch):
+    def failing(*_):
+        raise exhausted()
+
+    monkeypatch.setattr(Program, "call", failing)
+    with pytest.raises(MemoryError, match="use fewer rows"):
+        jrs.bootstrap(jrs.verbatim(jnp.std), MIXTURE, key=0)
+
+
 def test_other_errors_are_not_tried_again(monkeypatch):
     tried = []
 
@@ -228,6 +238,20 @@ def test_a_traced_run_fits(how, share, free):
         "vmap": lambda scale: jax.vmap(least)(scale + jnp.arange(32)),
     }[how]
     assert room.bytes_needed(jax.jit(function).lower(1.0).compile()) <= share * free[1]
+
+
+def test_the_derivative_of_a_loop_fits(free):
+    def build(scale):
+        def step(_, centre):
+            return jnp.tanh(centre + scale * jnp.arange(50.0)).mean()
+
+        return lambda at: jax.lax.fori_loop(0, 100, step, jnp.sin(at * scale))[None]
+
+    def summed(scale):
+        return Engine.create(False, None).prepare(build, scale).run(range(4096)).sum()
+
+    gradient = jax.jit(jax.grad(summed)).lower(np.float32(1)).compile()
+    assert room.bytes_needed(gradient) <= free[1]
 
 
 def test_a_statistic_may_name_the_callers_axis(free):

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from jaxresample._engine.room import naming_exhaustion
 from jaxresample._engine.settings import own_settings
 from jaxresample._errors import collected_doubts
 from jaxresample._results.base import Result
@@ -18,7 +19,7 @@ def entry_point(method: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(method)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with own_settings(), collected_doubts() as doubts:
+        with own_settings(), naming_exhaustion(), collected_doubts() as doubts:
             result = method(*args, **kwargs)
         if not isinstance(result, Result):
             return result

@@ -63,6 +63,8 @@ class Cost:
     """Whether the work is only a guess, as that of a while loop is."""
     hidden: int = 1
     """The largest array that a GPU needs and the graph does not show."""
+    history: int = 0
+    """The floats that its loops make over all their steps, which reverse mode may store."""
 
 
 def cost_of(graph: Graph) -> Cost:
@@ -79,7 +81,8 @@ def cost_of(graph: Graph) -> Cost:
     own = [each for each in equations if each.primitive.name != "jit" or not draws_bits(each)]
     open_ended = bool(Graph((), own, ()).primitive_names() & _OPEN_ENDED)
     long_slices = bool(names & _NEED_LONG_SLICES)
-    return Cost(max(cost.width, result), cost.work, long_slices, result, open_ended, cost.hidden)
+    width, history = max(cost.width, result), _history(equations, looping=False)
+    return Cost(width, cost.work, long_slices, result, open_ended, cost.hidden, history)
 
 
 def work_of(graph: Graph) -> int:
@@ -194,6 +197,22 @@ def _hidden_size(equation: Any) -> int:
     *batch, rows, columns = equation.invars[0].aval.shape
     side = max(rows, columns)
     return math.prod(batch) * side**2 if side <= _LONGEST_JACOBI else 1
+
+
+def _history(equations: Any, looping: bool) -> int:
+    total = 0
+    for equation in equations:
+        name, graphs = equation.primitive.name, list(nested_graphs(equation))
+        if name != "while":  # It has no reverse mode.
+            steps = equation.params["length"] if name == "scan" else 1
+            total += steps * sum(_history(x.equations, looping or name == "scan") for x in graphs)
+        if looping and not graphs:
+            total += sum(_size(x) for x in equation.outvars if _is_float(x))
+    return total
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), np.inexact)
 
 
 def _cost(equations: Any) -> Cost:

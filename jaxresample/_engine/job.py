@@ -34,6 +34,7 @@ _CHUNKS_PER_FETCH = 64
 _BYTES_PER_FETCH = 2**28
 _MOST_WORK_IN_NUMPY = 2**21
 _ARRAYS_ALIVE = 8  # Of a replicate's widest, where XLA cannot be asked.
+_HISTORY_COUNTED = 1 / 4  # A trace's budget leaves room for a derivative of four times its size.
 
 Summarise: TypeAlias = Callable[[Tree, Array], Tree]
 """Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
@@ -187,13 +188,15 @@ class Job:
         return wanted.chunk_size(self.program, self._room, needed, summarise)
 
     def _bytes_needed(self, size: int, summarise: Summarise | None) -> int:
+        cost, traced = self.program.cost, self.program.placement.traced
         try:
-            return bytes_needed(self._compiled_alone(size, summarise))
+            forward = bytes_needed(self._compiled_alone(size, summarise))
         except Exception as error:
-            if is_exhaustion(error) or not self.program.placement.traced:
+            if is_exhaustion(error) or not traced:
                 raise
-        # It names an axis or a mesh of the caller's, so only its graph can tell.
-        return _ARRAYS_ALIVE * 8 * self.program.cost.width * size
+            # It names an axis or a mesh of the caller's, so only its graph can tell.
+            forward = _ARRAYS_ALIVE * 8 * cost.width * size
+        return forward + (int(_HISTORY_COUNTED * 8 * cost.history * size) if traced else 0)
 
     def _compiled_alone(self, size: int, summarise: Summarise | None) -> Step:
         """From the constants' types. Outside a trace, this is the program that then runs."""

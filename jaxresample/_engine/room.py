@@ -23,6 +23,10 @@ _TRACED_SHARE = 1 / 8
 _WORTHWHILE_SAVING = 0.1
 _UNLIMITED = 2**31
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|Out of memory")
+_REMEDY = (
+    "Free some of its memory, use fewer rows or a statistic with smaller arrays, or run where "
+    "there is more, such as with devices=jax.devices('cpu')[:1]."
+)
 
 # Processes that work together must also forget together, whatever else each of them runs.
 _own_rooms, _joint_rooms = Store(1024), Store(1024)
@@ -83,9 +87,7 @@ class Room:
         devices = len(self.placement.devices)
         if size <= devices:
             raise MemoryError(
-                "The device ran out of memory, even for one replicate at a time. Free some of its "
-                "memory, use fewer rows or a statistic with smaller arrays, or run where there is "
-                "more, such as with devices=jax.devices('cpu')[:1]."
+                f"The device ran out of memory, even for one replicate at a time. {_REMEDY}"
             ) from error
         half = devices * (size // devices // 2)
         if self.placement.spans_processes:
@@ -110,6 +112,18 @@ def unless_exhausted() -> Iterator[None]:
     except Exception as error:
         if not is_exhaustion(error):
             raise
+
+
+@contextlib.contextmanager
+def naming_exhaustion() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_exhaustion(error):
+            raise
+        raise MemoryError(
+            f"The device ran out of memory in work that smaller chunks cannot shrink. {_REMEDY}"
+        ) from error
 
 
 def bytes_needed(executable: Any) -> int:
