@@ -118,7 +118,7 @@ def test_sums_that_cancel_are_doubted():
     data = np.where(late, X + 1e9, X), late
     with pytest.warns(ResampleWarning) as said:
         bootstrap(lambda x, late: x.var(where=late > 0), cut(*data))
-    assert "Rounding blurs" in str(said[0].message)
+    assert "Do not trust" in str(said[0].message)
 
 
 def test_a_few_rows_give_the_whole_table_s_replicates():
@@ -260,12 +260,13 @@ def test_a_statistic_without_sums_is_refused_at_the_first_piece(statistic):
 BAD_PIECES = {
     "missing value": (np.mean, X, [1, np.nan], "missing value.*row 1"),
     "infinity": (np.mean, X, [np.inf], "infinite"),
-    "text": (lambda x: x.mean(), X, ["a"], "holds text"),
+    "text": (lambda x: x.mean(), X, ["a"], "has text in a column"),
     "a number": (np.mean, X, 3.0, "not a float"),
     "more columns": (np.mean, X, LATE, "shapes"),
     "other names": (gap, FRAME, FRAME.rename(columns={"y": "z"}), "'z'"),
     "a named column": (gap, FRAME, FRAME.assign(y=np.nan), "'y'.*missing"),
     "numbers for text": (gap, FRAME, FRAME.assign(arm=1), "held text"),
+    "text after gaps": (lambda d: d["x"].mean(), {"x": [1.0]}, {"x": ["a"]}, "one type"),
     "fractions": (lambda k: jnp.bincount(k, length=2), [0, 1], [0.5], "held integers"),
     "a third class": (stats.f1, ([0, 1], [1, 1]), ([2], [1]), "two classes"),
     "uneven pairs": (stats.corr, (X, Y), (X, Y[1:]), "same length"),
@@ -316,6 +317,19 @@ def test_a_cluster_s_count_follows_from_its_label_alone(spell):
     shuffled = frame.sample(frac=1, random_state=0)
     for data in (frame, cut(frame), cut(pl.from_pandas(shuffled))):
         agrees(clustered(data), gap_in_numpy, Y, FRAME.arm, weights=weights)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_labels_that_turn_to_text_are_refused(order):
+    numbers = FRAME[["x", "user"]]
+    source = jrs.Batches([numbers, numbers.astype({"user": str})][::order])
+    with pytest.raises(TypeError, match=r"In piece 1 .*split clusters"):
+        bootstrap(lambda d: d.x.mean(), source, scheme=schemes.Poisson("user"))
+
+
+def test_a_captured_column_is_explained():
+    with pytest.raises(TypeError, match="must come in the piece"):
+        bootstrap(lambda x: (x * Y).mean(), cut(X))
 
 
 def test_equal_labels_of_any_type_get_equal_counts():

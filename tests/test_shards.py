@@ -156,3 +156,46 @@ def test_what_needs_the_rows_together_still_works():
         close(call(spread(data)), call(data))
     with pytest.raises(ValueError, match="missing value"):
         bootstrap(np.mean, spread(holes))
+
+
+@slow
+def test_under_jit_sums_that_cancel_give_nan_and_never_a_wrong_number():
+    @jax.jit
+    def run(x, far):
+        result = bootstrap(lambda x, far: x.std(where=far), x, far, paired=True)
+        return jnp.stack([result.estimate, result.se])
+
+    x, far = Y[:4000] - X[:4000], USERS[:4000] > 200
+    expected = np.asarray(run(x, far))
+    with jax.enable_x64(False):
+        offsets = np.geomspace(1, 2000, 150)
+        # Each is awaited: XLA's CPU collectives can deadlock if many launches are in flight.
+        found = np.array([run(*spread([x + each * far, far])).tolist() for each in offsets])
+    kept = ~np.isnan(found).all(axis=1)
+    assert kept[offsets < 20].all()
+    assert (abs(found[kept] - expected) < expected[1] / 10).all()
+
+
+@slow
+def test_classes_and_clusters_are_checked_in_every_row():
+    labels = (X[:4000] > 1).astype(int)
+    with pytest.raises(ValueError, match="two classes"):
+        bootstrap(stats.f1, *spread([labels, np.where(np.arange(4000) == 1777, 2, labels)]))
+    with pytest.raises(ValueError, match="single cluster"):
+        bootstrap(np.mean, spread(X[:4000]), scheme=schemes.Poisson(spread(0 * labels)))
+    with pytest.warns(jrs.ResampleWarning, match="only 9 clusters"):
+        bootstrap(np.mean, spread(X[:4000]), scheme=schemes.Poisson(spread(np.arange(4000) // 450)))
+
+
+@slow
+@pytest.mark.usefixtures("no_gathering")
+def test_an_argument_may_lie_on_the_mesh():
+    def run(x):
+        return bootstrap(lambda v, centre: abs(v - centre).mean(), x, args=(x.mean(),)).replicates
+
+    close(run(spread(X[:400], AxisType.Explicit)), run(X[:400]))
+
+
+def test_gathering_under_jit_asks_for_the_mesh():
+    with pytest.raises(ValueError, match=r"must gather its rows.*set_mesh"):
+        jax.jit(lambda x: bootstrap(stats.median, x).se)(spread(X[:400], AxisType.Explicit))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxresample._analysis.reception import receive, thinned
-from jaxresample._arrays import Sample, Tree, float_type
+from jaxresample._arrays import Sample, Tree, float_type, is_traced
 from jaxresample._engine import Engine
 from jaxresample._inputs.arguments import engine_for, optional_flag
 from jaxresample._inputs.data import Data, names_of
@@ -111,9 +111,17 @@ def traceable(args: tuple[Any, ...], engine: Engine) -> tuple[Any, ...]:
     """Floats and arrays become arguments of the compiled code; ints and the rest stay static."""
 
     def put(leaf: Any) -> Any:
+        if _is_copied_over_a_mesh(leaf):
+            leaf = np.asarray(leaf)  # Its mesh would bar every derived form.
         is_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
         if is_array:
             return engine.put(np.array(leaf, leaf.dtype.newbyteorder("=")))
         return engine.put(leaf) if isinstance(leaf, float | np.floating) else leaf
 
     return jax.tree.map(put, args)
+
+
+def _is_copied_over_a_mesh(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array) or is_traced(leaf) or not isinstance(leaf.dtype, np.dtype):
+        return False
+    return isinstance(leaf.sharding, jax.NamedSharding) and leaf.is_fully_replicated

@@ -58,9 +58,10 @@ def examine(result: BootstrapResult, lost: Any, anchor: Tree, nan_policy: str) -
     if lost.any():
         name = layout.labels()[int(lost.argmax())] or layout.title
         warn(
-            f"Rounding blurs {name} by as much as resampling does, as the sums behind it cancel. "
-            "If some rows lie far from the others, subtract a typical value from them inside the "
-            "statistic. If it is the same on every resample, it needs no interval."
+            f"Do not trust the estimate, se or interval of {name}: the sums behind it cancel, "
+            "and may have lost every digit. If some rows lie far from the first ones, subtract a "
+            "typical value from them inside the statistic, or pass the whole table. If it is the "
+            "same on every resample, it needs no interval."
         )
     if nan_policy != "propagate" or np.isfinite(estimate).all():
         warn_of_failures(layout, estimate, count_of(moments.failed), result.n_resamples)

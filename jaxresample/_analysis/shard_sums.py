@@ -50,6 +50,23 @@ class ShardSums:
 
         return shards.sum(look, ("survey", dtype), leaves, None)
 
+    def few_distinct(self, column: Array, most: int) -> np.ndarray:
+        """Its distinct values, or at least ``most`` of them. NaN is none."""
+        shards = self.shards
+
+        def smallest(column: Array, _: None) -> Array:
+            column = column.astype(np.int32) if column.dtype == bool else column
+            largest = jnp.nanmax(column)
+
+            def following(last: Array, _: None) -> tuple[Array, Array]:
+                return jnp.where(column > last, column, largest).min(), last
+
+            found = lax.scan(following, jnp.nanmin(column), length=most)[1]
+            return jnp.where((np.arange(shards.count) == shards.own_index())[:, None], found, 0)
+
+        found = np.unique(shards.sum(smallest, ("distinct", most), column, None))
+        return found[found == found]
+
     def totals(self, rows: Tree, fixed: Tree, seed: Array, count: int, progress: Any) -> Array:
         """The sample's, and then each replicate's."""
         firsts = [at * self.shards.each for at in range(self.shards.count)]
@@ -83,7 +100,7 @@ class ShardSums:
         def of_part(leaves: list[Array], shared: Tree, start: Array) -> Array:
             fixed, totals, estimate, unit = shared
             table, wanted, _ = self._table(leaves, fixed, start)
-            values = self.summed.values(self._engine(), fixed, totals[None] - table)
+            values, _ = self.summed.values(self._engine(), fixed, totals[None] - table)
             gaps = (values - estimate[None]) / unit[None]
             usable = wanted[:, None] & jnp.isfinite(gaps)
             gaps = jnp.where(usable, gaps, 0)

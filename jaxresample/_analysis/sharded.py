@@ -24,8 +24,9 @@ from jaxresample._inputs.kinds import Whole, is_kinded, kinds_in
 from jaxresample._inputs.label_columns import column_named, names_in
 from jaxresample._inputs.labels import Labels, require_one_a_row
 from jaxresample._results.bootstrap import BootstrapResult
-from jaxresample._schemes.groups import check_cluster_count
+from jaxresample._schemes.groups import FEW_CLUSTERS, check_cluster_count
 from jaxresample._schemes.weights import Poisson
+from jaxresample._statistics.metrics import OfMatches, OfTwoClasses
 
 
 def bootstrap_sharded(
@@ -69,11 +70,17 @@ def bootstrap_sharded(
         if not engine.traced:
             if not _are_usable(missing, infinite, call.nan_policy):
                 return None
-            statistic.check(jax.tree.unflatten(jax.tree.structure(model), anchor))
+            shown = anchor
+            if isinstance(statistic, OfMatches | OfTwoClasses):
+                shown = [sums.few_distinct(x, FEW_CLUSTERS).astype(dtype) for x in rows[0]]
+            statistic.check(jax.tree.unflatten(jax.tree.structure(model), shown))
+            if isinstance(clusters, jax.Array):
+                check_cluster_count(len(sums.few_distinct(rows[1], FEW_CLUSTERS)))
         fixed, progress = (reading.captured, anchor), optional_flag("progress", call.progress)
         totals = sums.totals(rows, fixed, seed, count, progress)
         estimate, replicates, lost = sums.finished(engine, fixed, totals)
         if engine.traced:  # It cannot warn.
+            estimate = jnp.where(lost, np.nan, estimate)
             replicates = jnp.where(lost[None], np.nan, replicates)
         elif lost.any() and all(getattr(x, "is_fully_addressable", True) for x in leaves):
             return None

@@ -1,6 +1,7 @@
 """The Poisson bootstrap of rows that arrive in pieces, in one pass."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -24,7 +25,7 @@ from jaxresample._inputs import pieces
 from jaxresample._inputs.arguments import engine_for, optional_flag
 from jaxresample._inputs.batches import Batches
 from jaxresample._inputs.data import names_of
-from jaxresample._inputs.ids import ids_of_rows, in_halves
+from jaxresample._inputs.ids import IdsOfPieces, in_halves
 from jaxresample._inputs.label_columns import column_named, names_in
 from jaxresample._inputs.labels import require_one_a_row
 from jaxresample._inputs.source import Source
@@ -123,7 +124,7 @@ class _Stream:
     def __post_init__(self) -> None:
         capacity, leaves = self.summed.capacity, jax.tree.leaves(self.reader.model)
         self.part = [np.zeros((capacity, *leaf.shape[1:])) for leaf in leaves]
-        self.ids = np.zeros(capacity, np.uint64)
+        self.ids, self.ids_of = np.zeros(capacity, np.uint64), IdsOfPieces()
         self.rows = self.held = 0
         self.anchor: list[np.ndarray] = []
         self.some_clusters: set[int] = set()
@@ -142,7 +143,8 @@ class _Stream:
         trial = replace(
             call, data=[pieces.lengthened(x, one_pass.ROWS_OF_A_TRIAL) for x in call.data]
         )
-        with pieces.naming_the_piece(number):
+        explained = functools.partial(pieces.explaining_the_trial, one_pass.ROWS_OF_A_TRIAL)
+        with explained(), pieces.naming_the_piece(number):
             first = one_pass.tried_on(trial, labels, ("A piece's tuple", True))
         if not first.sizes[0]:
             return None
@@ -155,8 +157,9 @@ class _Stream:
             try:
                 model, reading = _derived(statistic, first.arguments)
             except Underivable as own:
-                trial = replace(trial, paired=True)
-                _refuse(statistic, best_form(trial, labels)[1] or own)
+                with explained():
+                    reason = best_form(replace(trial, paired=True), labels)[1]
+                _refuse(statistic, reason or own)
             summed = Summed.of(reading, layout_of(reading.shapes, statistic, first.columns))
         require_room(count, summed.width + summed.layout.size, "Lower n_resamples.")
         reader = pieces.Reader(model, pieces.Reader.headers_of(call.data), read)
@@ -169,7 +172,7 @@ class _Stream:
         if not self.labels:
             return jax.tree.leaves(data.arguments), None
         name, kept = f"The column {self.labels[0]!r}", data.kept[0]
-        ids = ids_of_rows(column_named(self.labels[0], values), name)
+        ids = self.ids_of(column_named(self.labels[0], values), name)
         require_one_a_row(name, len(ids), len(kept))
         return jax.tree.leaves(data.arguments), ids[kept]
 

@@ -108,17 +108,17 @@ class Summed:
         blocks = [leaf.reshape(-1, BLOCK, *leaf.shape[1:]) for leaf in part]
         return jnp.where(wanted[:, None], lax.collapse(lax.map(of_block, blocks), 0, 2), 0)
 
-    def values(self, engine: Engine, fixed: Tree, totals: Array) -> Array:
-        """The flat statistic for each row of ``totals``."""
+    def values(self, engine: Engine, fixed: Tree, totals: Array) -> tuple[Array, Array]:
+        """For each row of ``totals``: the flat statistic, and if a sum in it was taken as zero."""
 
-        def build(fixed: Tree, totals: Array) -> Callable[[Array], Array]:
+        def build(fixed: Tree, totals: Array) -> Callable[[Array], Tree]:
             filler = [jnp.broadcast_to(x[:1], (BLOCK, *x.shape[1:])) for x in fixed[1]]
             _, prepared = self._once(fixed, filler)
 
-            def value(at: Array) -> Array:
+            def value(at: Array) -> Tree:
                 own = take(totals, at)
-                found, _ = self.form.stages.each(prepared, ([own[:-1]], [own[-1]]))
-                return self.layout.flatten(found, totals.dtype)
+                found, zeroed = self.form.stages.each(prepared, ([own[:-1]], [own[-1]]))
+                return self.layout.flatten(found, totals.dtype), zeroed.astype(totals.dtype)
 
             return value
 
@@ -136,10 +136,12 @@ class Summed:
         signs = np.random.default_rng(0).choice([-1, 1], (_NUDGES, self.width)).astype(own.dtype)
         exact = (own == xp.round(own)) & (abs(own) < 1 / unit)
         nudged = xp.where(exact, own, own + own * signs * nudge * unit)
-        values = self.values(engine, fixed, xp.concatenate([nudged, totals]))
+        values, zeroed = self.values(engine, fixed, xp.concatenate([nudged, totals]))
         estimate, replicates = values[_NUDGES], values[_NUDGES + 1 :]
+        # Zeroing moves a sum by up to the whole bound, and adds that to the spread as well.
+        roundings = xp.where(zeroed[_NUDGES:].any(), ROUNDINGS_IN_A_TOTAL, _USUAL_ROUNDINGS)
         with np.errstate(invalid="ignore"):
-            error = abs(values[:_NUDGES] - estimate[None]).max(axis=0) * _USUAL_ROUNDINGS / nudge
+            error = abs(values[:_NUDGES] - estimate[None]).max(axis=0) * roundings / nudge
             spread = xp.nan_to_num(Moments.around(replicates, estimate).spread(0))
             harmless = error <= xp.maximum(spread / 10, nudge * unit * abs(estimate))
         return estimate, replicates, xp.isfinite(estimate) & ~harmless

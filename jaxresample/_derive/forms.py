@@ -193,7 +193,7 @@ class Reading:
     def read(self, sizes: tuple[int, ...]) -> Body:
         graph = self._trace(sizes)[0]
         if any(not each.aval.sharding.mesh.empty for each in graph.inputs):
-            raise Underivable("it captures an array that lies on a mesh")
+            raise Underivable("it captures an array on a mesh, which jax.device_get would fetch")
         body = Body.of(graph)
         tags = list(map(unknown, body.inputs))
         samples = [at for at, sample in enumerate(self.samples) for _ in jax.tree.leaves(sample)]

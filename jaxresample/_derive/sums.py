@@ -153,11 +153,12 @@ class SumsRunner(Runner):
             tiny = float(jnp.finfo(self.dtype).tiny)
             lost = polynomial.add_up(jnp.abs(polynomial.coefficients)) * self.totals[sample] * tiny
             sound &= ~(lost > jnp.maximum(unit * size, tiny / unit**2))
-        self.doubts.append(~sound.all())
         if self.features[sample].anchor and not exact:
             # No other route will be asked, and noise must not pass for a constant's variance.
             noise = jnp.abs(total) < ROUNDINGS_IN_A_TOTAL * unit * size
+            self.doubts.append(noise.any())
             return total - lax.stop_gradient(jnp.where(noise, total, 0))
+        self.doubts.append(~sound.all())
         return total
 
     def name_of(self, value: Value) -> Hashable:

@@ -24,6 +24,11 @@ def read_array(value: Any, name: str) -> tuple[Array, tuple[str, ...]]:
     if isinstance(value, jax.Array | list | tuple) and is_traced(value):
         array = jnp.asarray(value)
         if any(jax.typeof(array).sharding.spec):  # Every resample may draw every row.
+            if jax.sharding.get_abstract_mesh().empty:
+                raise ValueError(
+                    f"{name} is sharded, and this call must gather its rows. Run the traced "
+                    "function within `with jax.set_mesh(mesh):`."
+                )
             array = jax.sharding.reshard(array, jax.P())
         _refuse_unless_real(array.dtype, name)
         return array if array.dtype in (np.float32, np.float64) else array.astype(float), ()

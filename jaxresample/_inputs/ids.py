@@ -1,6 +1,7 @@
 """64 bits for each label, which follow from its value alone. Released draws rest on them."""
 
 import contextlib
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -22,12 +23,32 @@ def ids_of(labels: np.ndarray) -> np.ndarray:
     return np.fromiter(map(_id_of, labels), np.uint64, len(labels))
 
 
-def ids_of_rows(values: Any, name: str) -> np.ndarray:
-    array = values_of(values)
-    if type(array) is np.ndarray and array.ndim == 1 and array.dtype.kind in "biu":
-        return ids_of(array)  # They need no sorting into groups.
-    labels = Labels.read(array, name)
-    return ids_of(labels.values)[labels.codes]
+@dataclass
+class IdsOfPieces:
+    """A CSV reader guesses each piece's types anew, and 7 and "7" would be two clusters."""
+
+    met_text: bool = False
+    met_other_type: bool = False
+
+    def __call__(self, values: Any, name: str) -> np.ndarray:
+        array = values_of(values)
+        if type(array) is np.ndarray and array.ndim == 1 and array.dtype.kind in "biu":
+            self._meet(array, name)
+            return ids_of(array)  # They need no sorting into groups.
+        labels = Labels.read(array, name)
+        self._meet(labels.values, name)
+        return ids_of(labels.values)[labels.codes]
+
+    def _meet(self, labels: np.ndarray, name: str) -> None:
+        if labels.dtype.kind in "OUT":
+            self.met_text = self.met_text or any(isinstance(x, str) for x in labels)
+        else:
+            self.met_other_type = True
+        if self.met_text and self.met_other_type:
+            raise TypeError(
+                f"{name} is text in some pieces and not in others, which would split clusters. "
+                "Give it one type in every piece, as with read_csv(..., dtype=str)."
+            )
 
 
 def in_halves(ids: np.ndarray) -> np.ndarray:

@@ -36,6 +36,18 @@ def naming_the_piece(number: int) -> Iterator[None]:
         raise type(error)(f"{place}: {error}").with_traceback(error.__traceback__) from None
 
 
+@contextlib.contextmanager
+def explaining_the_trial(rows: int) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.add_note(
+            f"jaxresample: the statistic was tried on the first piece, repeated to {rows} rows if "
+            "shorter. Whatever it needs for each row must come in the piece, as a tuple or a dict."
+        )
+        raise
+
+
 def arguments_in(piece: Any) -> tuple[Any, ...]:
     several = isinstance(piece, tuple) and piece and all(map(_has_rows, piece))
     arguments = piece if several else (piece,)
@@ -187,6 +199,18 @@ def _column_like(model: Tree, value: Any, name: str) -> Tree:
     if is_kinded(model) and not isinstance(model.kind, Whole):
         return jax.tree.leaves(read_typed(value, name, keeps_missing=True))[0]
     warn_if_digits_are_lost([value], [name])
+    try:
+        return _numbers_like(model, value, name)
+    except TypeError:
+        if isinstance(getattr(read_typed(value, name, keeps_missing=True), "kind", None), Words):
+            raise TypeError(
+                f"{name} has text in a column that held only numbers or missing values in the "
+                "first piece. Give it one type in every piece, as with read_csv(..., dtype=)."
+            ) from None
+        raise
+
+
+def _numbers_like(model: Tree, value: Any, name: str) -> Tree:
     if not is_kinded(model):
         return read_argument(value, name)[0]
     floats, titles = read_array(value, name)
