@@ -199,3 +199,14 @@ def test_an_argument_may_lie_on_the_mesh():
 def test_gathering_under_jit_asks_for_the_mesh():
     with pytest.raises(ValueError, match=r"must gather its rows.*set_mesh"):
         jax.jit(lambda x: bootstrap(stats.median, x).se)(spread(X[:400], AxisType.Explicit))
+
+
+@slow
+def test_a_traced_call_serves_one_mesh_after_another():
+    def se(x):
+        return jrs.bootstrap(jnp.mean, x, key=0, n_resamples=50).se
+
+    x = np.random.default_rng(0).normal(size=64)
+    for kind, axes in ((AxisType.Explicit, "a"), (AxisType.Auto, "a"), (AxisType.Auto, "b")):
+        mesh = jax.make_mesh((4,), (axes,), axis_types=(kind,))
+        close(jax.jit(se)(jax.device_put(x, NamedSharding(mesh, jax.P()))), se(x))
