@@ -24,9 +24,9 @@ def samples(sizes):
 
 
 def in_a_loop(statistic, data):
-    import jaxresample as jrs
+    from jaxresample import bootstrap  # Names load lazily, and neither side's import is timed.
 
-    return lambda: [jrs.bootstrap(statistic, x, key=0).ci() for x in data]
+    return lambda: [bootstrap(statistic, x, key=0).ci() for x in data]
 
 
 def after_others(statistic, data):
@@ -35,10 +35,10 @@ def after_others(statistic, data):
 
 
 def in_groups(statistic, data):
-    import jaxresample as jrs
+    from jaxresample import bootstrap
 
     x, labels = np.concatenate(data), np.repeat(np.arange(len(data)), list(map(len, data)))
-    return lambda: [each.ci() for each in jrs.bootstrap(statistic, x, by=labels, key=0).values()]
+    return lambda: [each.ci() for each in bootstrap(statistic, x, by=labels, key=0).values()]
 
 
 def plain_median(v):
