@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness import ROOT, duration, in_fresh_process, markdown, timed
 
 BATCHES = (300, 1000, 3000, None)
-ROUNDS = 3
+ROUNDS, WHOLE_ROUNDS = 3, 20
 WHOLE_PROCESS = "a whole process: import, 100 rows, print an interval"
 OURS = "import jaxresample as jrs; print(jrs.bootstrap(np.mean, x, key=0).ci())"
 THEIRS = "import scipy.stats as s; print(s.bootstrap((x,), np.mean, batch={}).confidence_interval)"
@@ -94,7 +94,7 @@ def whole_process(script):
 def compare(name):
     if name == WHOLE_PROCESS:
         scripts = [OURS, *map(THEIRS.format, BATCHES)]
-        times = np.min([list(map(whole_process, scripts)) for _ in range(2 * ROUNDS)], axis=0)
+        times = np.min([list(map(whole_process, scripts)) for _ in range(WHOLE_ROUNDS)], axis=0)
         return times[0], times[1:].min()
     sides = ("ours", "SciPy")
     runs = [[in_fresh_process(__name__, f"{x}:{name}") for x in sides] for _ in range(ROUNDS)]

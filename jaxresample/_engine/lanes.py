@@ -85,14 +85,15 @@ def run_lanes(
     if joins_in and len(spans) == 1 and progress is False:
         return [collections.deque(work(spans[0]), maxlen=1)[0][1]]
     stop, lock = threading.Event(), threading.Lock()
-    bar = progress_bar(sum(map(len, spans)), progress)
+    bar = None if progress is False else progress_bar(sum(map(len, spans)), progress)
 
     def lane(span: range) -> _T:
         try:
             for finished, state in work(span):
                 latest = state
-                with lock:
-                    bar.update(finished)
+                if bar is not None:
+                    with lock:
+                        bar.update(finished)
                 if stop.is_set():
                     break
         except BaseException:
@@ -100,7 +101,7 @@ def run_lanes(
             raise
         return latest
 
-    with bar, _helpers() as start:
+    with contextlib.nullcontext() if bar is None else bar, _helpers() as start:
         try:
             others = [start(functools.partial(lane, span)) for span in spans[joins_in:]]
             return [*map(lane, spans[:joins_in]), *(other.result() for other in others)]

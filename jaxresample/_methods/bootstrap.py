@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxresample._analysis.acceleration import acceleration
 from jaxresample._analysis.bootstrap_run import TOO_MANY, Run, paired_up, parts_of
-from jaxresample._analysis.by import bootstrap_by
 from jaxresample._analysis.call import Call
 from jaxresample._analysis.diagnostics import warn_if_blind_to_extremes
 from jaxresample._analysis.entry import entry_point
@@ -118,6 +117,8 @@ def bootstrap(
     if any(isinstance(each, Batches) for each in data):
         return _in_pieces(call, by, *options)
     if by is not None:
+        from jaxresample._analysis.by import bootstrap_by  # Most calls never load it.
+
         return bootstrap_by(by, _bootstrap, _read_schemes, call, *options)
     if type(scheme) is Poisson and devices is None and (found := _on_shards(call, *options)):
         return found
