@@ -15,6 +15,7 @@ from jaxresample._derive.features import ONE, ROUNDINGS_IN_A_TOTAL
 from jaxresample._derive.polynomials import Polynomial
 from jaxresample._derive.steps import Step, Underivable
 from jaxresample._derive.tags import row_axes
+from jaxresample._graphs.jacobi import svd_with_any_signs
 
 if TYPE_CHECKING:
     from jaxresample._derive.sums import SumsRunner
@@ -42,9 +43,11 @@ def decomposed(runner: "SumsRunner", step: Step) -> list[Any]:
 
     places = np.searchsorted(monomials, table.monomials) * width + table.elements
     mixture = Polynomial((size, width), places, table.monomials, None).add_up(table.coefficients)
-    left, values, right = jnp.linalg.svd(
-        matmul(root, matmul(to_columns, mixture)), full_matrices=False
-    )
+    small = matmul(root, matmul(to_columns, mixture))
+    if runner.traced or anchor:
+        left, values, right = jnp.linalg.svd(small, full_matrices=False)
+    else:
+        left, values, right = svd_with_any_signs(small)
     if not step.params["compute_uv"]:
         return [values]
     vectors = column.times(Polynomial.constant(matmul(inverse, left)), features).summed([0])

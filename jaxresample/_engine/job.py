@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import jax
@@ -67,6 +67,8 @@ class Job:
         ``snug`` says that this program never runs for more numbers, or for more than ``most``, so
         chunks need no further padding.
         """
+        if (program := self.program.for_a_run_of(len(numbers))) is not self.program:
+            return replace(self, program=program).run(numbers, snug, most)
         size = self._chunk_size(most or len(numbers), snug)
         if self.program.placement.traced:
             return self._traced(numbers, size, None, None)
@@ -144,6 +146,8 @@ class Job:
 
         The two functions are part of the cache key, so they must not be closures.
         """
+        if (program := self.program.for_a_run_of(len(numbers))) is not self.program:
+            return replace(self, program=program).reduce(numbers, summarise, merge)
         if self.program.placement.traced:
             size = self._chunk_size(len(numbers), False, summarise)
             return self._traced(numbers, size, summarise, merge)

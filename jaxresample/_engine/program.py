@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import Cost, cost_of, in_slices, slice_size, work_of
 from jaxresample._engine.lanes import off_main_thread
 from jaxresample._engine.settings import matmul_precision
-from jaxresample._graphs import callbacks, eager, folding, waiting
+from jaxresample._graphs import callbacks, eager, folding, jacobi, waiting
 from jaxresample._graphs.fingerprint import Fingerprint, fingerprint
 from jaxresample._graphs.graph import Graph, trace
 from jaxresample._graphs.late_rules import with_rules_at
@@ -94,17 +94,25 @@ class Program:
     placement: Placement
     eager: bool = field(default=False, kw_only=True)
     """Whether NumPy may run it, if it is too small to be worth compiling."""
+    rotates: bool = field(default=False, kw_only=True)
+    """Whether tiny SVDs go by `jacobi`."""
 
     @functools.cached_property
     def key(self) -> Fingerprint:
         described = fingerprint(self.graph, with_derivatives=self.placement.traced)
         # A graph that was traced inside shard_map is tied to that mesh.
         mesh = self.placement.traced and jax.sharding.get_abstract_mesh()
-        return Fingerprint((described, self.placement, mesh))
+        return Fingerprint((described, self.placement, mesh, self.rotates))
 
     @functools.cached_property
     def calls_python(self) -> bool:
         return cached((self.key, "calls"), lambda: self._uses(callbacks.REWRITES))
+
+    def for_a_run_of(self, count: int) -> "Program":
+        long = self.placement.loops_over_rows and count >= jacobi.FEWEST_REPLICATES
+        if long and not self.rotates and cached((self.key, "svd"), lambda: self._uses(["svd"])):
+            return replace(self, rotates=True)
+        return self
 
     def evaluate_one(self, values: Sequence[Array]) -> list[Array]:
         return self._made_safe(self._evaluate)(values)
@@ -118,7 +126,7 @@ class Program:
             callbacks.ON_A_CPU if self.placement.loops_over_rows else callbacks.REWRITES
         )
         if self.placement.devices[0].platform == "cpu":  # Whichever routes it runs.
-            rewrites |= waiting.rewrites(self.placement.traced)
+            rewrites |= waiting.rewrites(self.placement.traced, self.rotates)
         return rewritten(function, rewrites) if self._uses(rewrites) else function
 
     def _evaluate(self, values: Sequence[Array], repeated: bool = False) -> list[Array]:

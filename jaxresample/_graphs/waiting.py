@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxresample._arrays import Array, Tree
+from jaxresample._graphs import jacobi
 from jaxresample._graphs.graph import Graph, Rewrites, bind, nested_graphs
 from jaxresample._graphs.nested import with_derivative_of
 
@@ -27,11 +28,13 @@ LAPACK = frozenset(
 )
 
 
-def rewrites(traced: bool) -> Rewrites:
-    """A trace may yet be batched, differentiated or sent to a GPU."""
+def rewrites(traced: bool, rotates: bool = False) -> Rewrites:
+    """A trace may yet be batched, differentiated or sent to a GPU. ``rotates`` allows `jacobi`."""
     one_by_one = _one_by_one_in_a_trace if traced else _one_by_one
 
     def each_matrix(equation: Any, *operands: Array) -> Tree:
+        if equation.primitive.name == "svd" and jacobi.is_asked_for(equation):
+            return jacobi.decomposed(one_by_one, rotates, *operands)
         return one_by_one(functools.partial(bind, equation), 2, *operands)
 
     return {**dict.fromkeys(LAPACK, each_matrix), "fft": functools.partial(_fft, one_by_one)}
