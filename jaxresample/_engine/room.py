@@ -86,19 +86,29 @@ class Room:
         """The chunk to try after one of ``size`` ran out of memory."""
         devices = len(self.placement.devices)
         if size <= devices:
-            raise MemoryError(
+            raise _out_of_memory(
                 f"The device ran out of memory, even for one replicate at a time. {_REMEDY}"
             ) from error
         half = devices * (size // devices // 2)
         if self.placement.spans_processes:
-            raise MemoryError(
+            raise _out_of_memory(
                 f"A device ran out of memory on a chunk of {size:,} replicates, and one process "
                 f"cannot change the chunk alone. Pass batch_size={half} or less in every process."
             ) from error
         return half
 
 
+class DeviceMemoryError(jax.errors.JaxRuntimeError, MemoryError):
+    """Programs that catch JAX's own error, or look for its code, find both here."""
+
+
+def _out_of_memory(advice: str) -> DeviceMemoryError:
+    return DeviceMemoryError(f"RESOURCE_EXHAUSTED: {advice}")
+
+
 def is_exhaustion(error: Exception) -> bool:
+    if isinstance(error, DeviceMemoryError):  # Nothing is left to try.
+        return False
     # JAX's fast path for calls reports XLA's errors as ValueError.
     of_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
     return of_xla and bool(_EXHAUSTED.search(str(error)))
@@ -121,7 +131,7 @@ def naming_exhaustion() -> Iterator[None]:
     except Exception as error:
         if not is_exhaustion(error):
             raise
-        raise MemoryError(
+        raise _out_of_memory(
             f"The device ran out of memory in work that smaller chunks cannot shrink. {_REMEDY}"
         ) from error
 
