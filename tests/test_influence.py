@@ -66,6 +66,27 @@ def test_least_squares_gives_the_sandwich(line30):
     close(jrs.infinitesimal_jackknife(stats.ols, x, y).cov, scores @ scores.T)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda rng, n: rng.normal(100, size=n),
+        lambda rng, n: rng.standard_cauchy(n),
+        lambda rng, n: np.arange(n) < 3,
+    ],
+    ids=["offset", "outliers", "rare"],
+)
+def test_the_bias_of_plain_least_squares_among_many_rows(column, rng):
+    design = np.column_stack([np.ones(50_000), rng.normal(size=50_000), column(rng, 50_000)])
+    y, inverse = rng.normal(1 + design[:, 1]), np.linalg.pinv(design)
+    leverage, residuals = (design * inverse.T).sum(axis=1), y - design @ (inverse @ y)
+    expected = -inverse @ (leverage * residuals)
+    found = jrs.infinitesimal_jackknife(
+        lambda x, y: jnp.linalg.lstsq(x, y)[0], design, y, paired=True
+    )
+    close(found.bias, expected, atol=0.01 * np.abs(expected).max())
+
+
 def test_independent_samples():
     result = jrs.infinitesimal_jackknife(MEAN_GAP, *MICE)
     to_digits(result.se, "26.8989")

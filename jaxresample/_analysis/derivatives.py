@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxresample._analysis import differences
 from jaxresample._analysis.problem import Problem
 from jaxresample._arrays import Array, namespace, take
 from jaxresample._engine import Job
@@ -16,7 +17,6 @@ from jaxresample._statistics.derived import Derived
 
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 _TRIAL_MOVES = 12
-_STEP = 2.0**-6
 _LARGEST_SHARE_MISSED = 0.25
 
 
@@ -33,7 +33,7 @@ def influence_of(problem: Problem) -> Array:
     sizes, dtype = problem.data.sizes, problem.on_device.dtype
     problem.require_room(sum(sizes), "Return fewer values from the statistic.")
     if _needs_differences(problem):
-        slopes = _along_each_row(problem, lambda moved: _differences(moved, dtype)[0])()
+        slopes = _along_each_row(problem, lambda moved, _: differences.slope(moved, dtype))()
         return np.concatenate([len(each) * each for each in slopes])
 
     def build() -> Callable[[Array], Array]:
@@ -106,19 +106,11 @@ def _needs_differences(problem: Problem) -> bool:
     return precise and problem.outline is not None and "svd" in problem.outline.kinds
 
 
-def _differences(function: Callable[[Array], Array], dtype: np.dtype) -> tuple[Array, Array]:
-    """The first two derivatives at zero, to fourth order in the step."""
-    values = jax.vmap(function)(_STEP * jnp.arange(-2, 3, dtype=dtype))
-    far_left, left, _, right, far_right = values - values[2:3]
-    slope = (8 * (right - left) - (far_right - far_left)) / (12 * _STEP)
-    return slope, (16 * (right + left) - (far_right + far_left)) / (12 * _STEP**2)
-
-
-def second_derivative(function: Callable[[Array], Array], problem: Problem) -> Array:
-    """Of a function of one number, at zero."""
+def second_derivative(function: Callable[[Array], Array], problem: Problem, rows: int = 0) -> Array:
+    """Of a function of one number, at zero. ``rows`` is as for `differences.bend`."""
     dtype = problem.on_device.dtype
     if _needs_differences(problem):
-        return _differences(function, dtype)[1]
+        return differences.bend(function, dtype, rows)
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
     if "custom_vjp_call" in trace(function, zero)[0].primitive_names():
         # Its rule serves one reverse pass, and promises nothing about a second.
@@ -130,7 +122,7 @@ def second_derivative(function: Callable[[Array], Array], problem: Problem) -> A
 
 def curvature(problem: Problem) -> Callable[[], Array]:
     """Trace now, and return a function that computes the second-order bias."""
-    bends = _along_each_row(problem, lambda moved: second_derivative(moved, problem))
+    bends = _along_each_row(problem, lambda moved, rows: second_derivative(moved, problem, rows))
     return lambda: sum(each.sum(axis=0) for each in bends()) / 2
 
 
@@ -152,7 +144,7 @@ def _along_each_row(problem: Problem, derivative: Callable) -> Callable[[], list
                     return problem.layout.flatten(value, dtype)
 
                 # An unsure route's NaN has derivative zero, and must not be lost.
-                return derivative(moved) + 0 * moved(jnp.zeros((), dtype))
+                return derivative(moved, rows) + 0 * moved(jnp.zeros((), dtype))
 
             return of_row
 
