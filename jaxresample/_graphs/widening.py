@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxresample._arrays import Array, Tree
+from jaxresample._graphs.captured import trace_apart
 from jaxresample._graphs.graph import Graph, bind, nested_graphs, results_of, trace
 from jaxresample._graphs.nested import constants_of, retraced, with_bodies, with_derivative_of
 from jaxresample._graphs.origins import Origin
@@ -132,7 +133,7 @@ def trace_widened(
     function: Callable[..., Tree], *arguments: Tree
 ) -> tuple[Graph, list[Array], Tree]:
     """Like `trace`, for float64 data."""
-    graph, constants, shapes = trace(function, *arguments)
+    graph, constants, shapes = trace_apart(function, *arguments)
     if not (graph.holds_float32 and is_needed(graph)):
         return graph, constants, shapes
 
