@@ -195,13 +195,14 @@ def test_new_cuts_and_lengths_compile_nothing(compiles):
         return x.std(ddof=1)
 
     bootstrap(statistic, cut(X))
+    known = counts()  # The reference compiles too.
     compiles.clear()
     for cuts in ([0, 5, 3000], [0, 17, 18, 60], range(0, ROWS, 1234)):
         agrees(
             bootstrap(statistic, cut(X, cuts=cuts)),
             statistic,
             X[: cuts[-1]],
-            weights=counts()[:, : cuts[-1]],
+            weights=known[:, : cuts[-1]],
         )
     assert not compiles
 
