@@ -243,7 +243,7 @@ def test_a_traced_run_fits(how, share, free):
 def test_the_derivative_of_a_loop_fits(free):
     def build(scale):
         def step(_, centre):
-            return jnp.tanh(centre + scale * jnp.arange(50.0)).mean()
+            return jnp.tanh(centre + scale * jnp.arange(50, dtype=scale.dtype)).mean()
 
         return lambda at: jax.lax.fori_loop(0, 100, step, jnp.sin(at * scale))[None]
 
