@@ -3,6 +3,7 @@
 Each side runs in a process of its own, with no disk cache, default settings and the BCa interval.
 """
 
+import compileall
 import json
 import subprocess
 import sys
@@ -93,6 +94,7 @@ def whole_process(script):
 
 def compare(name):
     if name == WHOLE_PROCESS:
+        compileall.compile_dir(ROOT / "jaxresample", quiet=1)  # As pip did for SciPy.
         scripts = [OURS, *map(THEIRS.format, BATCHES)]
         times = np.min([list(map(whole_process, scripts)) for _ in range(WHOLE_ROUNDS)], axis=0)
         return times[0], times[1:].min()
