@@ -85,15 +85,14 @@ def run_lanes(
     if joins_in and len(spans) == 1 and progress is False:
         return [collections.deque(work(spans[0]), maxlen=1)[0][1]]
     stop, lock = threading.Event(), threading.Lock()
-    bar = None if progress is False else progress_bar(sum(map(len, spans)), progress)
+    bar = progress_bar(sum(map(len, spans)), progress)
 
     def lane(span: range) -> _T:
         try:
             for finished, state in work(span):
                 latest = state
-                if bar is not None:
-                    with lock:
-                        bar.update(finished)
+                with lock:
+                    bar.update(finished)
                 if stop.is_set():
                     break
         except BaseException:
@@ -101,7 +100,7 @@ def run_lanes(
             raise
         return latest
 
-    with contextlib.nullcontext() if bar is None else bar, _helpers() as start:
+    with bar, _helpers() as start:
         try:
             others = [start(functools.partial(lane, span)) for span in spans[joins_in:]]
             return [*map(lane, spans[:joins_in]), *(other.result() for other in others)]
@@ -129,15 +128,25 @@ def _helpers() -> Iterator[Callable[[Callable[[], Any]], Future]]:
         pool.shutdown(wait=not wait(started, _SECONDS_TO_STOP).not_done)
 
 
-def progress_bar(total: int | None, progress: bool | None, unit: str = "replicates") -> Any:
-    from tqdm import tqdm  # Brief runs never get here, and are spared its import.
+class _HiddenBar(contextlib.nullcontext):
+    def __enter__(self) -> "_HiddenBar":
+        return self
 
+    def update(self, count: int) -> None:
+        pass
+
+
+def progress_bar(total: int | None, progress: bool | None, unit: str = "replicates") -> Any:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        return _HiddenBar()
+    from tqdm import tqdm  # A run that shows no bar is spared its import.
+
     return tqdm(
         total=total,
         unit=f" {unit}",
         unit_scale=True,
         leave=False,
         delay=0 if progress else _SECONDS_BEFORE_BAR,
-        disable=not (watched if progress is None else progress),
+        disable=False,  # Or TQDM_DISABLE would overrule the choice above.
     )
