@@ -146,6 +146,11 @@ class SumsRunner(Runner):
         totals = pick_columns(jnp.concatenate([self.totals[sample][None], sums]), places)
         terms, unit = polynomial.coefficients * totals, float(jnp.finfo(self.dtype).eps)
         total, size = polynomial.add_up(terms), polynomial.add_up(jnp.abs(terms))
+        if self.features[sample].anchor and not exact:
+            # No other route will be asked, and noise must not pass for a constant's variance.
+            noise = jnp.abs(total) < ROUNDINGS_IN_A_TOTAL * unit * size
+            self.doubts.append(noise.any())
+            return total - lax.stop_gradient(jnp.where(noise, total, 0))
         least = 0 if exact and self.whole else unit**_LEAST_SHARE_OF_TERMS * size
         sound = (jnp.abs(total) >= least) & (size < (1 / unit if exact else np.inf))
         if max(map(self.features[sample].degree, polynomial.monomials.tolist())) > 1:
@@ -153,11 +158,6 @@ class SumsRunner(Runner):
             tiny = float(jnp.finfo(self.dtype).tiny)
             lost = polynomial.add_up(jnp.abs(polynomial.coefficients)) * self.totals[sample] * tiny
             sound &= ~(lost > jnp.maximum(unit * size, tiny / unit**2))
-        if self.features[sample].anchor and not exact:
-            # No other route will be asked, and noise must not pass for a constant's variance.
-            noise = jnp.abs(total) < ROUNDINGS_IN_A_TOTAL * unit * size
-            self.doubts.append(noise.any())
-            return total - lax.stop_gradient(jnp.where(noise, total, 0))
         self.doubts.append(~sound.all())
         return total
 
