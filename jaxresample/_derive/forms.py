@@ -20,7 +20,7 @@ from jaxresample._engine.cache import Store, cached, noted
 from jaxresample._engine.chunks import work_of
 from jaxresample._graphs.fingerprint import fingerprint
 from jaxresample._graphs.fragility import has_fragile_jump
-from jaxresample._graphs.graph import Graph, trace
+from jaxresample._graphs.graph import Graph, mesh_of, trace
 from jaxresample._graphs.progressions import with_progressions_inline
 from jaxresample._graphs.staging import Stages
 from jaxresample._graphs.widening import trace_widened
@@ -192,7 +192,7 @@ class Reading:
 
     def read(self, sizes: tuple[int, ...]) -> Body:
         graph = self._trace(sizes)[0]
-        if any(not each.aval.sharding.mesh.empty for each in graph.inputs):
+        if any(mesh_of(each) is not None for each in graph.inputs):
             raise Underivable("it captures an array on a mesh, which jax.device_get would fetch")
         body = Body.of(graph)
         tags = list(map(unknown, body.inputs))

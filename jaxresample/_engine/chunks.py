@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxresample._arrays import Array, Tree
-from jaxresample._graphs.graph import Graph, draws_bits, nested_graphs
+from jaxresample._graphs.graph import Graph, draws_bits, is_float, nested_graphs
 from jaxresample._graphs.waiting import LAPACK
 
 # A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
@@ -207,12 +207,8 @@ def _history(equations: Any, looping: bool) -> int:
             steps = equation.params["length"] if name == "scan" else 1
             total += steps * sum(_history(x.equations, looping or name == "scan") for x in graphs)
         if looping and not graphs:
-            total += sum(_size(x) for x in equation.outvars if _is_float(x))
+            total += sum(_size(x) for x in equation.outvars if is_float(x))
     return total
-
-
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), np.inexact)
 
 
 def _cost(equations: Any) -> Cost:

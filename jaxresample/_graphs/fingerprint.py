@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxresample._graphs.graph import Graph
+from jaxresample._graphs.graph import Graph, mesh_of
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -59,7 +59,8 @@ def fingerprint(graph: Graph, with_derivatives: bool) -> Fingerprint:
             return _type(atom), _contents(atom.val)
         return numbers[atom]
 
-    parts: list[Hashable] = [tuple(map(_type, graph.inputs)), tuple(map(_mesh, graph.inputs))]
+    # The equations name a mesh in their parameters, so they cannot be replayed on another.
+    parts: list[Hashable] = [tuple(map(_type, graph.inputs)), tuple(map(mesh_of, graph.inputs))]
     for equation in graph.equations:
         parameters = equation.params
         if equation.primitive.name in _CUSTOM_DERIVATIVES and not with_derivatives:
@@ -82,12 +83,6 @@ def describe(value: Any) -> Hashable:
 
 def _type(atom: Any) -> Hashable:
     return tuple(getattr(atom.aval, name, None) for name in ("shape", "dtype", "weak_type"))
-
-
-def _mesh(variable: Any) -> Hashable:
-    """The equations name it in their parameters, so they cannot be replayed on another."""
-    sharding = getattr(variable.aval, "sharding", None)
-    return None if sharding is None or sharding.mesh.empty else sharding.mesh
 
 
 def _contents(value: Any) -> Hashable:

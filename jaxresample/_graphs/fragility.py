@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxresample._graphs.eager import called_body, scan_counts
-from jaxresample._graphs.graph import Graph, nested_graphs
+from jaxresample._graphs.graph import Graph, is_float, nested_graphs
 
 # How a float was made. One sum or one product rounds alike everywhere, but XLA may fuse a product
 # into a sum, and may regroup two of a kind.
@@ -73,11 +70,7 @@ class _Made(int):
 
 def _levels(values: Sequence[Any], atoms: Sequence[Any]) -> list[int]:
     pairs = zip(values, atoms, strict=True)
-    return [x if isinstance(x, _Made) and _is_float(atom) else _EXACT for x, atom in pairs]
-
-
-def _is_float(atom: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), np.inexact)
+    return [x if isinstance(x, _Made) and is_float(atom) else _EXACT for x, atom in pairs]
 
 
 def _operands_that_jump(equation: Any) -> int:
@@ -86,6 +79,6 @@ def _operands_that_jump(equation: Any) -> int:
     if name == "sort":
         return equation.params["num_keys"] if len(operands) > 1 else 0
     if name in _CASTS:
-        return int(not _is_float(equation.outvars[0]))
+        return int(not is_float(equation.outvars[0]))
     tests_for_nan = name in ("eq", "ne") and operands[0] is operands[1]
     return len(operands) if name in _JUMPS and not tests_for_nan else 0

@@ -100,6 +100,16 @@ def nested_graphs(equation: Any) -> Iterator[Graph]:
     return map(Graph.of, core.jaxprs_in_params(equation.params))
 
 
+def is_float(atom: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), np.inexact)
+
+
+def mesh_of(atom: Any) -> Any:
+    """None unless it lies on one."""
+    sharding = getattr(atom.aval, "sharding", None)
+    return None if sharding is None or sharding.mesh.empty else sharding.mesh
+
+
 def _primitive_names(equation: Any) -> set[str]:
     nested = (graph.primitive_names() for graph in nested_graphs(equation))
     return {equation.primitive.name}.union(*nested)
