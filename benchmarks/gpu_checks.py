@@ -1,9 +1,9 @@
 """What ``benchmarks.devices`` checks on a GPU: every method, its products, and its memory."""
 
-import functools
 import re
 import traceback
 import warnings
+from functools import partial
 from unittest import mock
 
 import jax
@@ -11,12 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxresample as jrs
-from jaxresample._engine import room
+from jaxresample._engine import memory
 from tests.every_method import CALLS, MORE_CALLS, X, Y, parabola
 
 # Each bounds the largest difference, as a share of the largest value.
 TOLERANCES = {"float64": 1e-8, "float32": 2e-3}
 FULL_FLOAT32 = 2e-5  # Products of ten bits miss by about 3e-4.
+COMMONEST = [
+    "bootstrap",
+    "bootstrap of two samples",
+    "bootstrap of a median",
+    "permutation",
+    "jackknife",
+    "sums: polyfit",
+    "clusters",
+    "stratified",
+    "bootstrap by group",
+    "weights: median",
+    "rows: differences",
+    "auc",
+    "k-fold",
+    "host",
+]
 TRACED = ["bootstrap", "bootstrap of a median", "sums: polyfit", "permutation", "bootstrap error"]
 LONG_ROWS = 100_000
 COMPARED = 16
@@ -43,7 +59,7 @@ def products(cpu, gpu):
 
 
 def first_replicates(statistic, data, count, cpu, gpu, **options):
-    run = functools.partial(jrs.bootstrap, jrs.verbatim(statistic), *data, paired=True, key=0)
+    run = partial(jrs.bootstrap, jrs.verbatim(statistic), *data, paired=True, key=0)
     found = run(n_resamples=count, devices=[gpu], **options).replicates[:COMPARED]
     return found, run(n_resamples=COMPARED, devices=[cpu]).replicates, TOLERANCES["float64"]
 
@@ -61,9 +77,12 @@ def wandering(v):
 
 def running_out(cpu, gpu):
     """A ``batch_size`` whose resamples alone are twice the device's memory."""
-    count = max(2 * room.memory_of(gpu)[0] // (8 * LONG_ROWS), COMPARED)
+    # A CPU that runs out may swap or be killed, so there this only rehearses the call.
+    count = COMPARED if gpu.platform == "cpu" else 2 * memory.memory_of(gpu)[0] // (8 * LONG_ROWS)
     data = np.random.default_rng(0).normal(size=(1, LONG_ROWS))
-    halve = mock.patch.object(room.Room, "halved", autospec=True, side_effect=room.Room.halved)
+    halve = mock.patch.object(
+        memory.ChunkLimit, "halved", autospec=True, side_effect=memory.ChunkLimit.halved
+    )
     with halve as halved:
         found = first_replicates(wandering, data, count, cpu, gpu, batch_size=count)
     if gpu.platform != "cpu" and not halved.called:
@@ -72,21 +91,33 @@ def running_out(cpu, gpu):
 
 
 def every_check():
+    """The checks by name, with the commonest calls first."""
     calls = CALLS | MORE_CALLS
-    checks = {
-        f"{name}, {dtype}": functools.partial(on_both, call, dtype)
-        for name, call in calls.items()
-        for dtype in TOLERANCES
-    }
-    for name in TRACED:
-        checks[f"{name}, under jit"] = functools.partial(on_both, jax.jit(calls[name]), "float32")
+    others = [name for name in calls if name not in COMMONEST]
     gradient = jax.grad(lambda x, y, key: calls["bootstrap"](x, y, key)[0])
-    return checks | {
-        "bootstrap, under grad": functools.partial(on_both, gradient, "float32"),
+
+    def compared(names, dtype):
+        return {f"{name}, {dtype}": partial(on_both, calls[name], dtype) for name in names}
+
+    return {
+        **compared(COMMONEST, "float64"),
         "full precision in products": products,
+        **compared(COMMONEST, "float32"),
+        **{f"{n}, under jit": partial(on_both, jax.jit(calls[n]), "float32") for n in TRACED},
+        "bootstrap, under grad": partial(on_both, gradient, "float32"),
         "chunks of large decompositions": large_decompositions,
+        **compared(others, "float64"),
+        **compared(others, "float32"),
+        # Last, because a device that does not recover would fail every later check.
         "running out of memory": running_out,
     }
+
+
+def failure(error):
+    """Print the error in full, and return an outcome that names none of the user's files."""
+    traceback.print_exception(error)
+    without_paths = re.sub(r"\S*[/\\]\S*", "<path>", str(error).partition("\n")[0])
+    return {"passed": False, "error": f"{type(error).__name__}: {without_paths[:300]}"}
 
 
 def outcome(check, cpu, gpu):
@@ -95,18 +126,7 @@ def outcome(check, cpu, gpu):
             found, expected, tolerance = check(cpu, gpu)
         difference = float(np.abs(found - expected).max() / np.abs(expected).max())
     except Exception as error:
-        traceback.print_exc()
-        without_paths = re.sub(r"\S*[/\\]\S*", "<path>", str(error).partition("\n")[0])
-        return {"passed": False, "error": f"{type(error).__name__}: {without_paths[:300]}"}
+        return failure(error)
     if not np.isfinite(difference):
         return {"passed": False, "error": "A result is not finite."}
     return {"passed": difference <= tolerance, "difference": difference, "tolerance": tolerance}
-
-
-def run(cpu, gpu):
-    checks, outcomes = every_check(), {}
-    for at, (name, check) in enumerate(checks.items(), 1):
-        outcomes[name] = outcome(check, cpu, gpu)
-        verdict = "ok" if outcomes[name]["passed"] else f"FAILED {outcomes[name]}"
-        print(f"[{at}/{len(checks)}] {name}: {verdict}", flush=True)
-    return outcomes

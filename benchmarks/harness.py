@@ -76,9 +76,12 @@ def markdown(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def save(name, figures):
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.json").write_text(json.dumps(figures, indent=1) + "\n")
+def save(name, figures, folder=RESULTS):
+    """Replace the file in one step, so that a kill leaves the old one or the new."""
+    folder.mkdir(parents=True, exist_ok=True)
+    draft = folder / f"{name}.json.part"
+    draft.write_text(json.dumps(figures, indent=1) + "\n")
+    draft.replace(folder / f"{name}.json")
 
 
 def publish(page, name, text, write):

@@ -5,41 +5,44 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxresample import datasets, models, schemes, splits, stats
-    from jaxresample._errors import ResampleWarning
-    from jaxresample._inputs.batches import Batches
-    from jaxresample._learning.model import Model
-    from jaxresample._methods.abc_interval import abc_interval
-    from jaxresample._methods.bootstrap import bootstrap
-    from jaxresample._methods.bootstrap_error import bootstrap_error
-    from jaxresample._methods.bootstrap_test import bootstrap_test
-    from jaxresample._methods.cross_validation import cross_validate
-    from jaxresample._methods.explain import explain
-    from jaxresample._methods.ideal import ideal_bootstrap
-    from jaxresample._methods.influence import (
+    from jaxresample._base.errors import ResampleWarning
+    from jaxresample._bootstrap.bootstrap import bootstrap
+    from jaxresample._bootstrap.ideal import IdealBootstrapResult, ideal_bootstrap
+    from jaxresample._bootstrap.result import BootstrapResult
+    from jaxresample._core.explain import explain
+    from jaxresample._data.pieces import Batches
+    from jaxresample._hypothesis.bootstrap_test import bootstrap_test
+    from jaxresample._hypothesis.parametric_test import parametric_test
+    from jaxresample._hypothesis.permutation_test import permutation_test
+    from jaxresample._hypothesis.result import ParametricTestResult, SignificanceResult
+    from jaxresample._hypothesis.wild_result import WildTestResult
+    from jaxresample._hypothesis.wild_test import wild_test
+    from jaxresample._jackknife.abc_interval import abc_interval
+    from jaxresample._jackknife.influence import (
         infinitesimal_jackknife,
         influence_curves,
         positive_jackknife,
     )
-    from jaxresample._methods.jackknife import jackknife
-    from jaxresample._methods.model_selection import select_model
-    from jaxresample._methods.parametric_test import parametric_test
-    from jaxresample._methods.permutation import permutation_test
-    from jaxresample._methods.wild import wild_test
-    from jaxresample._results.bootstrap import BootstrapResult
-    from jaxresample._results.grouped import GroupedResult
-    from jaxresample._results.ideal import IdealBootstrapResult
-    from jaxresample._results.influence import InfinitesimalResult, InfluenceCurves, InfluenceResult
-    from jaxresample._results.intervals import Interval
-    from jaxresample._results.jackknife import JackknifeResult
-    from jaxresample._results.prediction import (
+    from jaxresample._jackknife.jackknife import jackknife
+    from jaxresample._jackknife.result import (
+        InfinitesimalResult,
+        InfluenceCurves,
+        InfluenceResult,
+        JackknifeResult,
+    )
+    from jaxresample._models.model import Model
+    from jaxresample._prediction.bootstrap_error import bootstrap_error
+    from jaxresample._prediction.cross_validation import cross_validate
+    from jaxresample._prediction.model_selection import select_model
+    from jaxresample._prediction.result import (
         BootstrapErrorResult,
         CrossValidationResult,
         ModelSelectionResult,
     )
-    from jaxresample._results.significance import ParametricTestResult, SignificanceResult
-    from jaxresample._results.wild import WildTestResult
-    from jaxresample._statistics.reading import on_host, verbatim
+    from jaxresample._results.grouped import GroupedResult
+    from jaxresample._results.intervals import Interval
     from jaxresample._statistics.user import from_means, weighted
+    from jaxresample._statistics.wrappers import on_host, verbatim
 
 __version__ = "0.1.0"
 
@@ -89,36 +92,39 @@ __all__ = [
 
 # Each is imported on first use, so that a short script loads only the methods that it calls.
 _HOMES = {
-    "_errors": ["ResampleWarning"],
-    "_inputs.batches": ["Batches"],
-    "_learning.model": ["Model"],
-    "_methods.abc_interval": ["abc_interval"],
-    "_methods.bootstrap": ["bootstrap"],
-    "_methods.bootstrap_error": ["bootstrap_error"],
-    "_methods.bootstrap_test": ["bootstrap_test"],
-    "_methods.cross_validation": ["cross_validate"],
-    "_methods.explain": ["explain"],
-    "_methods.ideal": ["ideal_bootstrap"],
-    "_methods.influence": ["infinitesimal_jackknife", "influence_curves", "positive_jackknife"],
-    "_methods.jackknife": ["jackknife"],
-    "_methods.model_selection": ["select_model"],
-    "_methods.parametric_test": ["parametric_test"],
-    "_methods.permutation": ["permutation_test"],
-    "_methods.wild": ["wild_test"],
-    "_results.bootstrap": ["BootstrapResult"],
+    "_base.errors": ["ResampleWarning"],
+    "_data.pieces": ["Batches"],
+    "_models.model": ["Model"],
+    "_jackknife.abc_interval": ["abc_interval"],
+    "_bootstrap.bootstrap": ["bootstrap"],
+    "_prediction.bootstrap_error": ["bootstrap_error"],
+    "_hypothesis.bootstrap_test": ["bootstrap_test"],
+    "_prediction.cross_validation": ["cross_validate"],
+    "_core.explain": ["explain"],
+    "_bootstrap.ideal": ["ideal_bootstrap", "IdealBootstrapResult"],
+    "_jackknife.influence": ["infinitesimal_jackknife", "influence_curves", "positive_jackknife"],
+    "_jackknife.jackknife": ["jackknife"],
+    "_prediction.model_selection": ["select_model"],
+    "_hypothesis.parametric_test": ["parametric_test"],
+    "_hypothesis.permutation_test": ["permutation_test"],
+    "_hypothesis.wild_test": ["wild_test"],
+    "_bootstrap.result": ["BootstrapResult"],
     "_results.grouped": ["GroupedResult"],
-    "_results.ideal": ["IdealBootstrapResult"],
-    "_results.influence": ["InfinitesimalResult", "InfluenceCurves", "InfluenceResult"],
     "_results.intervals": ["Interval"],
-    "_results.jackknife": ["JackknifeResult"],
-    "_results.prediction": [
+    "_jackknife.result": [
+        "InfinitesimalResult",
+        "InfluenceCurves",
+        "InfluenceResult",
+        "JackknifeResult",
+    ],
+    "_prediction.result": [
         "BootstrapErrorResult",
         "CrossValidationResult",
         "ModelSelectionResult",
     ],
-    "_results.significance": ["ParametricTestResult", "SignificanceResult"],
-    "_results.wild": ["WildTestResult"],
-    "_statistics.reading": ["on_host", "verbatim"],
+    "_hypothesis.result": ["ParametricTestResult", "SignificanceResult"],
+    "_hypothesis.wild_result": ["WildTestResult"],
+    "_statistics.wrappers": ["on_host", "verbatim"],
     "_statistics.user": ["from_means", "weighted"],
 }
 

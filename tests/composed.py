@@ -8,6 +8,7 @@ import contextlib
 import random
 import re
 import sys
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ import jax.scipy.stats
 import numpy as np
 import scipy.stats
 
-from jaxresample._derive import forms
+from jaxresample._derive.derivation import Derivation
 from jaxresample._derive.steps import Underivable
 
 # In a template, V is a value for each row, T a table of three columns, P a value for each pair of
@@ -179,9 +180,9 @@ def repeated(samples, weights):
 
 def derived(name, function, samples, totals, traced=False):
     """The form as a function of the samples and their weights, which gives a value and a doubt."""
-    reading = forms.Reading(lambda data: function(*data), samples, {}, traced, totals)
-    stages = getattr(reading, name)().stages
-    captured = reading.inputs[: -len(jax.tree.leaves(samples))]
+    derivation = Derivation(lambda data: function(*data), samples, {}, traced, totals)
+    stages = getattr(derivation, name)().stages
+    captured = derivation.inputs[: -len(jax.tree.leaves(samples))]
 
     def evaluate(samples, weights):
         tables, prepared = stages.once([*captured, *jax.tree.leaves(samples)])
@@ -238,7 +239,7 @@ def _assert_close(found, expected, note):
 def main(count, first=0):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
-    forms.STRICT = True
+    warnings.simplefilter("error", RuntimeWarning)
     tally = collections.Counter()
     for seed in range(first, first + count):
         try:

@@ -9,20 +9,21 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxresample._derive import forms
+from jaxresample._engine import memory
+from tests.gpu_routes import as_on_a_gpu
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# The suite's time is nearly all compilation. Benchmarks and subprocess tests keep the default.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):
+# The suite's time is nearly all compilation. OPTIMISE=1 compiles as users do.
+UNOPTIMISED = os.environ.get("OPTIMISE") != "1"
+jax.config.update("jax_disable_most_optimizations", UNOPTIMISED)
+if UNOPTIMISED and jax.__version_info__ < (0, 11):
     # These halve that time again. Later versions abort on the first flag.
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     with mock.patch.dict(os.environ, XLA_FLAGS=quick):
         jax.block_until_ready(jax.numpy.ones(2) + 1)  # XLA reads its flags once, on first use.
 
-forms.STRICT = True
 
 settings.register_profile(
     "seeded",
@@ -54,12 +55,12 @@ def x64():
 
 @pytest.fixture
 def line30():
-    return np.loadtxt(Path(__file__).parent / "data/line30.csv", delimiter=",", skiprows=1).T
+    return np.loadtxt(Path(__file__).parent / "samples/line30.csv", delimiter=",", skiprows=1).T
 
 
 @pytest.fixture
 def normal25():
-    return np.loadtxt(Path(__file__).parent / "data/normal25.csv", skiprows=1)
+    return np.loadtxt(Path(__file__).parent / "samples/normal25.csv", skiprows=1)
 
 
 @pytest.fixture
@@ -74,3 +75,14 @@ def compiles():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def either_platform(request):
+    """Runs a test as it is, and again on a GPU's branches."""
+    if request.param == "cpu":
+        yield request.param
+        return
+    with as_on_a_gpu():
+        memory._own_limits.entries.clear()
+        yield request.param

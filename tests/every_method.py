@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxresample as jrs
 from jaxresample import models, schemes, splits, stats
-from jaxresample._arrays import namespace
 
 X, Y = np.random.default_rng(8).normal(size=(2, 24))
 Y = Y + X
@@ -20,7 +19,8 @@ def labels(x):
 
 
 def row(*values):
-    return namespace(values).concatenate([value.reshape(-1) for value in values])
+    xp = jnp if any(isinstance(value, jax.Array) for value in values) else np
+    return xp.concatenate([value.reshape(-1) for value in values])
 
 
 def bootstrap(statistic, scheme=None, columns=1, interval=None, **options):
@@ -130,7 +130,7 @@ CALLS = {
     "moments alone": bootstrap(stats.eigenratio, columns=2, keep_replicates=False),
     "normal": bootstrap(stats.corr, schemes.Normal(), columns=2),
     "smoothed": bootstrap(stats.trimmed_mean(0.1), schemes.Smoothed()),
-    "stratified": bootstrap(stats.mean, schemes.Stratified),
+    "stratified": bootstrap(stats.mean, lambda labels: schemes.Stratified(labels % 2)),
     "clusters": bootstrap(stats.var, schemes.Clusters),
     "stationary": bootstrap(stats.mean, schemes.Blocks()),
     "moving": bootstrap(stats.mean, schemes.Blocks(3, "moving")),

@@ -6,11 +6,11 @@ from unittest import mock
 
 import jax
 
-from jaxresample._engine import Placement, cache, room
+from jaxresample._engine import Placement, cache, memory
 
 # Each side keeps its own traces and programs, so neither can be served the other's.
 _side = jax.make_user_context("cpu")
-_STORES = [cache.cached, cache.noted, room._own_rooms]
+_STORES = [cache.cached, cache.noted, memory._own_limits]
 _entries = [OrderedDict() for _ in _STORES]
 
 

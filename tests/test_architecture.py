@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import pickle
 import subprocess
 import sys
@@ -8,38 +9,54 @@ import jaxresample
 
 PACKAGE = Path(jaxresample.__file__).parent
 LAYERS = [
-    "_arrays",
-    "_errors",
-    "_graphs",
+    "_base",
+    "_jaxpr",
     "_engine",
-    "_draws",
+    "_data",
     "_derive",
-    "_inputs",
     "_plans",
     "_statistics",
-    "_learning",
+    "_models",
     "_schemes",
     "_results",
-    "_analysis",
-    "_methods",
+    "_core",
 ]
+FAMILIES = ["_bootstrap", "_jackknife", "_hypothesis", "_prediction"]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imported_by(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_one_way_and_avoid_private_jax():
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for module in imported_by(path):
-            assert not module.startswith("jax._src")
-            if layer in LAYERS and module.startswith("jaxresample"):
-                assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer), path
+IMPORTS = {module: set(imported_by(path)) for module, path in MODULES.items() if "._" in module}
+
+
+def test_a_folder_imports_only_from_those_before_it():
+    for module, imports in IMPORTS.items():
+        folder = module.split(".")[1]
+        if folder != "__main__":
+            allowed = LAYERS if folder in FAMILIES else LAYERS[: LAYERS.index(folder)]
+            used = {name.split(".")[1] for name in imports & MODULES.keys()}
+            assert used <= {folder, *allowed}, module
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = list(graphlib.TopologicalSorter(IMPORTS).static_order())
+    assert set(order) >= IMPORTS.keys()
+
+
+def test_nothing_private_is_imported_from_jax():
+    for module, imports in IMPORTS.items():
+        assert not [name for name in imports if name.startswith(("jax._", "jaxlib"))], module
 
 
 def test_importing_loads_no_optional_package_and_starts_no_backend():

@@ -2,22 +2,25 @@
 
 A rule names the axes, as ``einsum`` does. Axes with one name run in step. A name that no result has
 is reduced, and one that no operand has is a broadcast. None marks an axis along which places
-matter, so rows must not lie along it. To teach the library a primitive, add its rule here.
+matter, so rows must not lie along it.
+
+To teach the library a primitive, add it to `ELEMENTWISE` or give it a rule here. That is all it
+needs, unless it combines different rows: then see the tables in `tags`, `weights` and `sums`.
 """
 
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
-from jaxresample._derive.steps import Step, Value
-from jaxresample._graphs.waiting import LAPACK
+from jaxresample._derive.steps import Step, Underivable, Value, has_rows
+from jaxresample._jaxpr.linalg import LAPACK
+
+_Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=Callable)
 
 Names: TypeAlias = Sequence[Hashable | None]
 Axes: TypeAlias = tuple[Sequence[Names], Sequence[Names]]
 """The names for each operand, and for each result."""
-Rule: TypeAlias = Callable[[Step], Axes]
-
-RULES: dict[str, Rule] = {}
 
 ELEMENTWISE = frozenset(
     """
@@ -36,12 +39,40 @@ LAYOUTS = frozenset(
 REDUCTIONS = frozenset(f"reduce_{each}" for each in ("sum", "prod", "max", "min", "and", "or"))
 
 
-def rule(*primitives: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(primitives, function))
-        return function
+class RuleTable(dict[str, Callable[..., _Result]]):
+    """Functions by the names of the primitives that they handle."""
 
-    return register
+    def register(self, *primitives: str) -> Callable[[_Function], _Function]:
+        def add(function: _Function) -> _Function:
+            self.update(dict.fromkeys(primitives, function))
+            return function
+
+        return add
+
+
+_RULES = RuleTable[Axes]()
+rule = _RULES.register
+
+
+def axis_names(step: Step) -> Axes:
+    """Return the names of a step's axes. A primitive needs no rule if no rows reach it."""
+    if step.name in _RULES:
+        return _RULES[step.name](step)
+    if has_rows(*step.inputs):
+        raise Underivable("has no rule for weights", step)
+    operands, results = ([[None] * len(x.shape) for x in xs] for xs in (step.inputs, step.outputs))
+    return operands, results
+
+
+def reduced_axes(step: Step) -> dict[Hashable, list[tuple[int, int]]]:
+    """Return the operands and axes that bear each name that a step reduces."""
+    operands, results = axis_names(step)
+    found: dict[Hashable, list[tuple[int, int]]] = {}
+    for at, names in enumerate(operands):
+        for axis, name in enumerate(names):
+            if name is not None and not any(name in each for each in results):
+                found.setdefault(name, []).append((at, axis))
+    return found
 
 
 def _all(value: Value, but: Collection[int] = ()) -> list[int | None]:
@@ -49,7 +80,7 @@ def _all(value: Value, but: Collection[int] = ()) -> list[int | None]:
 
 
 def _apart_from(step: Step, axes: Collection[int]) -> tuple[list[Names], list[Names]]:
-    """Every operand and result is alike, and places matter only along ``axes``."""
+    """Name the axes of every operand and result alike. Places matter only along ``axes``."""
     return [_all(x, axes) for x in step.inputs], [_all(x, axes) for x in step.outputs]
 
 
@@ -184,7 +215,7 @@ def _scattered(step: Step) -> Axes:
 
 
 def _indexed(numbers: Sequence, operand: Value, indices: Value, slices: Value) -> list[Names]:
-    """A gather's result and a scatter's updates are both slices of the operand."""
+    """Name the axes of a gather or a scatter. ``slices`` is the result, or the updates."""
     windows, collapsed, indexed, of_operand, of_indices = numbers
     of_index: list[Hashable] = [("index", axis) for axis in range(len(indices.shape) - 1)]
     names: list[Hashable | None] = [None] * len(operand.shape)

@@ -3,28 +3,72 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 from jax.extend import core
 
-from jaxresample._graphs.fingerprint import fingerprint
-from jaxresample._graphs.graph import Graph, trace
-from jaxresample._graphs.nested import constants_of
-from jaxresample._graphs.origins import Origin
+from jaxresample._base.arrays import Array
+from jaxresample._jaxpr.derivatives import is_pseudo_inverse
+from jaxresample._jaxpr.fingerprint import describe, fingerprint
+from jaxresample._jaxpr.graph import Graph, Origin, constants_of, trace
 
-_INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_INLINED = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+}
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", "call_hi_primitive")
+"""The primitives that wrap one body, and give it their own derivative."""
+
+
+class Segment(NamedTuple):
+    """A sample's rows, each ``repeats`` times in turn, and all of that ``tiles`` times."""
+
+    sample: int
+    repeats: int = 1
+    tiles: int = 1
+
+
+class RowAxis(NamedTuple):
+    """The tag of an axis of rows. It has several segments if samples were joined."""
+
+    segments: tuple[Segment, ...]
+
+
+class SortedAxis(NamedTuple):
+    """The tag of rows in the order, and within the window, that one step gave them."""
+
+    rows: RowAxis
+    step: int
+
+
+SAME: Final = "same"
+"""The tag of an axis along which nothing changes, as after a broadcast."""
+OTHER: Final = "other"
+"""The tag of any other axis without rows, such as a table's columns or an ``arange``."""
+
+Tag: TypeAlias = RowAxis | SortedAxis | Literal["same", "other"]
+Tags: TypeAlias = tuple[Tag, ...]
+
+StepKind: TypeAlias = Literal["plain", "reduce", "sort", "sorted", "ranks", "svd", "inside"]
+"""What a step does with rows. A "plain" one runs as written. The next five reduce rows, sort them,
+use sorted ones, rank them or decompose their table. "inside" is a loop, a branch or a custom rule
+whose body cannot run as written."""
 
 
 @dataclass(eq=False)
 class Value:
+    """A variable or a constant of the jaxpr, with a tag for each axis."""
+
     aval: Any
     constant: Any = None
+    """None for a variable. The types of JAX's abstract values and literals vary by release."""
     source: "Step | None" = None
-    axes: tuple[Any, ...] = ()
-    """What lies along each axis: see `tags`."""
-    twins: list["Value"] = field(default_factory=list)
+    axes: Tags = ()
+    counterparts: list["Value"] = field(default_factory=list)
     """The same value in traces at other sizes."""
 
     @property
@@ -32,35 +76,91 @@ class Value:
         return self.aval.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.aval.dtype
+
+    @property
+    def row_axes(self) -> list[int]:
+        return [axis for axis, tag in enumerate(self.axes) if isinstance(tag, RowAxis)]
+
+    @property
+    def sorted_axis(self) -> int | None:
+        return next((at for at, tag in enumerate(self.axes) if isinstance(tag, SortedAxis)), None)
+
+    @property
+    def growing_axes(self) -> list[int]:
+        """The axes whose lengths differ at other sizes."""
+        others = [each.shape for each in self.counterparts]
+        return [at for at, size in enumerate(self.shape) if any(x[at] != size for x in others)]
+
+    @property
+    def follows_size(self) -> bool:
+        """Whether it is a constant that differs at other sizes."""
+        return self.constant is not None and any(
+            describe(each.constant) != describe(self.constant) for each in self.counterparts
+        )
+
+    def segments(self, axis: int) -> tuple[Segment, ...]:
+        """Return the samples that lie along one of its `row_axes`."""
+        tag = self.axes[axis]
+        assert isinstance(tag, RowAxis)
+        return tag.segments
+
+
+def has_rows(*values: Value) -> bool:
+    """Return whether any of the values has an axis of rows, sorted or not."""
+    return any(isinstance(tag, RowAxis | SortedAxis) for value in values for tag in value.axes)
 
 
 @dataclass(eq=False)
 class Step:
+    """An equation of the jaxpr. ``name`` is its primitive's."""
+
     name: str
     params: dict[str, Any]
-    equation: Any
+    equation: core.JaxprEqn
     inputs: list[Value]
     bodies: list["Body"]
     origin: Origin | None
     called: str | None
     """The JAX function that the user called, if this step is inside one."""
     outputs: list[Value] = field(default_factory=list)
-    kind: str = "plain"
-    """How to run it with weights. A plain step runs as written."""
+    kind: StepKind = "plain"
+    inverts: bool = False
+    """Whether it is the SVD of a pseudo-inverse."""
     number: int = 0
-    twins: list["Step"] = field(default_factory=list)
+    counterparts: list["Step"] = field(default_factory=list)
+    """The same step in traces at other sizes."""
+
+    def scan_counts(self) -> tuple[int, int]:
+        """Count a scan's constants and carries, by shapes: its parameters change with JAX."""
+        (body,) = self.bodies
+        whole, carried = (
+            sum(len(x.shape) == len(y.shape) for x, y in zip(outer, inner, strict=True))
+            for outer, inner in ((self.inputs, body.inputs), (self.outputs, body.outputs))
+        )
+        return whole - carried, carried
+
+    def passed_inside(self) -> list[int]:
+        """Return which operands the body of one of `CUSTOM_RULES` takes."""
+        if self.name != "custom_linear_solve":
+            return list(range(len(self.inputs)))
+        ends = np.cumsum(self.params["const_lengths"])
+        return [*range(ends[1], ends[2]), *range(ends[3], len(self.inputs))]
 
 
 @dataclass(eq=False)
 class Body:
+    """The steps of a function, or of a loop or a branch in it."""
+
     inputs: list[Value]
     steps: list[Step]
     outputs: list[Value]
 
     @classmethod
-    def of(cls, graph: Graph, constants: Sequence[Any] = (), caller: Step | None = None) -> "Body":
+    def of(
+        cls, graph: Graph, constants: Sequence[Array] = (), caller: Step | None = None
+    ) -> "Body":
         """Inline every call, and drop what no output needs."""
         known = [Value(jax.typeof(each), each) for each in constants]
         inputs = [Value(each.aval) for each in graph.inputs[len(known) :]]
@@ -77,6 +177,7 @@ class Body:
         return cls(inputs, kept[::-1], outputs)
 
     def walk(self) -> Iterator[Step]:
+        """Yield every step, at any depth."""
         for step in self.steps:
             yield step
             for body in step.bodies:
@@ -84,7 +185,7 @@ class Body:
 
 
 class Underivable(Exception):
-    """Says what bars a form, and where."""
+    """A form cannot be derived. The message says why, and at which of the user's lines."""
 
     def __init__(self, problem: str, step: Step | None = None) -> None:
         if step is not None:
@@ -98,11 +199,13 @@ class Underivable(Exception):
 def _inline(
     graph: Graph, inputs: list[Value], steps: list[Step], origin: Origin | None, called: str | None
 ) -> list[Value]:
-    def as_values(operands: Sequence[Any], atoms: Sequence[Any]) -> list[Value]:
+    """Append the graph's equations to ``steps``, and return its outputs."""
+
+    def as_values(operands: Sequence[object], atoms: Sequence[Any]) -> list[Value]:
         pairs = zip(operands, atoms, strict=True)
         return [x if isinstance(x, Value) else Value(atom.aval, x) for x, atom in pairs]
 
-    def record(equation: Any, operands: list[Any]) -> list[Value]:
+    def record(equation: core.JaxprEqn, operands: list[object]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         values, own = as_values(operands, equation.invars), Origin.of(equation)
         where, inside = (own, None) if own and own.is_the_users else (origin, called)
@@ -112,7 +215,11 @@ def _inline(
             body = params[_INLINED[name]]
             known = [Value(jax.typeof(each), each) for each in constants_of(body)]
             inside = inside or params.get("name", "").lstrip("_") or None
-            return _inline(Graph.of(body), [*known, *values], steps, where, inside)
+            first = len(steps)
+            results = _inline(Graph.of(body), [*known, *values], steps, where, inside)
+            for step in steps[first:] if is_pseudo_inverse(body) else ():
+                step.inverts = step.name == "svd"
+            return results
         step = Step(name, params, equation, values, [], where, inside)
         step.bodies = [Body.of(Graph.of(x), constants_of(x), step) for x in _bodies(step)]
         step.outputs = [Value(each.aval, source=step) for each in equation.outvars]
@@ -122,7 +229,7 @@ def _inline(
     return as_values(graph.interpret(inputs, record), graph.outputs)
 
 
-def _bodies(step: Step) -> list[Any]:
+def _bodies(step: Step) -> list[core.ClosedJaxpr]:
     params = step.params
     if step.name == "call_hi_primitive":  # An operation that JAX spells out only as it compiles.
         return [_expanded(step)]
@@ -140,20 +247,20 @@ def _bodies(step: Step) -> list[Any]:
 def _expanded(step: Step) -> core.ClosedJaxpr:
     operation = step.params["_prim"]
 
-    def expand(*operands: Any) -> Any:
+    def expand(*operands: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(operation.expand(*jax.tree.unflatten(operation.in_tree, operands)))
 
     return jax.make_jaxpr(expand)(*(each.aval for each in step.inputs))
 
 
-def _ranking(equation: Any) -> dict[str, Any] | None:
-    """The options of JAX's ``rankdata``, if this call is truly that and not a namesake."""
+def _ranking(equation: core.JaxprEqn) -> dict[str, str | int] | None:
+    """Return the options of JAX's ``rankdata``, if this call is truly that and not a namesake."""
     if len(equation.invars) != 1:
         return None
-    values = equation.invars[0].aval
+    values: Any = equation.invars[0].aval
     found = fingerprint(Graph.of(equation.params["jaxpr"]), with_derivatives=False)
     for method in ("average", "min", "max"):
-        for axis in [None] * (values.ndim == 1) + list(range(values.ndim)):
+        for axis in (None, 0) if values.ndim == 1 else range(values.ndim):
             graph, _, _ = trace(
                 functools.partial(jax.scipy.stats.rankdata, method=method, axis=axis), values
             )

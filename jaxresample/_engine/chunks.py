@@ -1,7 +1,7 @@
 """How many replicates to compute at once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
-from jaxresample._arrays import Array, Tree
-from jaxresample._graphs.graph import Graph, draws_bits, is_float, nested_graphs
-from jaxresample._graphs.waiting import LAPACK
+from jaxresample._base.arrays import PyTree
+from jaxresample._jaxpr.graph import (
+    Atom,
+    Graph,
+    draws_bits,
+    is_float,
+    nested_graphs,
+    type_of,
+)
+from jaxresample._jaxpr.linalg import LAPACK
 
 # A CPU works through a chunk in slices too small for XLA to share among cores: each core has a
 # chunk of its own, and sharing would only move data between their caches. A matrix product needs
@@ -36,6 +44,7 @@ _CPU_LARGEST_IF_LONG = 2**17
 _CPU_LONGEST = 2**30
 _CPU_LONGEST_IF_OPEN_ENDED = 2**27
 _ACCELERATOR_LARGEST = 2**20
+_SIZES_IN_AN_OCTAVE = 4
 # The share of an accelerator's memory for one array; a statistic keeps several alive.
 _ACCELERATOR_SHARE = 1 / 32
 _HIDDEN_SHARE = 1 / 3
@@ -86,6 +95,7 @@ def cost_of(graph: Graph) -> Cost:
 
 
 def work_of(graph: Graph) -> int:
+    """Estimate the work of a whole graph, in elements."""
     return _cost(graph.equations).work
 
 
@@ -95,7 +105,9 @@ def slice_size(cost: Cost) -> int:
     return power_of_two_below(min(elements // cost.width, _LARGEST_SLICE))
 
 
-def in_slices(batched: Callable[[Array], Tree], items: Array, most: int, wanted: Array) -> Tree:
+def in_slices(
+    batched: Callable[[jax.Array], PyTree], items: jax.Array, most: int, wanted: ArrayLike
+) -> PyTree:
     """Apply ``batched`` to at most ``most`` items at a time, padding so that it compiles once.
 
     Slices that lie past the first ``wanted`` items are skipped, and give zeros.
@@ -109,7 +121,7 @@ def in_slices(batched: Callable[[Array], Tree], items: Array, most: int, wanted:
     # Each check of an index would be one more kernel to compile.
     unchecked: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
 
-    def fill(at: Array, wholes: Tree) -> Tree:
+    def fill(at: jax.Array | np.int32, wholes: PyTree) -> PyTree:
         pieces = traced_once(lax.dynamic_index_in_dim(padded, at, keepdims=False, **unchecked))
         return jax.tree.map(
             lambda whole, piece: lax.dynamic_update_index_in_dim(whole, piece, at, **unchecked),
@@ -132,6 +144,7 @@ def threads_worth_starting(cost: Cost, count: int) -> int:
 
 
 def is_brief(cost: Cost, count: int) -> bool:
+    """Whether ``count`` replicates surely take less than a second."""
     return not cost.open_ended and count * cost.work <= _BRIEF
 
 
@@ -146,7 +159,7 @@ def sliced_chunk_size(cost: Cost, count: int, workers: int) -> int:
 
 
 def cpu_chunk_size(cost: Cost, count: int, workers: int, traced: bool) -> int:
-    """A power of two, which changes with ``count`` only where that saves real time."""
+    """Return a power of two, which changes with ``count`` only where that saves real time."""
     short = traced and not cost.needs_long_slices
     elements = _TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS
     size = _cpu_limit(cost, count, elements, _CPU_LARGEST)
@@ -154,10 +167,16 @@ def cpu_chunk_size(cost: Cost, count: int, workers: int, traced: bool) -> int:
 
 
 def accelerator_chunk_size(cost: Cost, count: int, workers: int, memory: int) -> int:
-    """The first size to compile, for a device of ``memory`` bytes. It mostly fits."""
+    """Return the first size to try on a device of ``memory`` bytes. It mostly fits."""
     shares = _ACCELERATOR_SHARE / cost.width, _HIDDEN_SHARE / cost.hidden
-    size = min(int(memory / 8 * min(shares)), _ACCELERATOR_LARGEST)
-    return _without_costly_padding(power_of_two_below(size), cost, count, workers)
+    size = power_of_two_below(min(int(memory / 8 * min(shares)), _ACCELERATOR_LARGEST))
+    if size * cost.work <= _CHEAP_PADDING:
+        return size
+    # The launches are evened out, and rounded up a little so that nearby counts share a program.
+    launches = -(-count // (size * workers))
+    share = max(-(-count // (launches * workers)), _CHEAP_PADDING // cost.work)
+    step = max(power_of_two_below(share) // _SIZES_IN_AN_OCTAVE, 1)
+    return step * -(-share // step)
 
 
 def _cpu_limit(cost: Cost, count: int, elements: int, largest_if_short: int) -> int:
@@ -176,30 +195,30 @@ def power_of_two_below(limit: int) -> int:
     return 2 ** (max(limit, 1).bit_length() - 1)
 
 
-def _size(variable: Any) -> int:
+def _size(variable: Atom) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _inner_work(equation: Any) -> int:
+def _inner_work(equation: core.JaxprEqn) -> int:
     """What linear algebra does beyond writing its result."""
     if equation.primitive.name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
-        terms = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        terms = math.prod(type_of(equation.invars[0]).shape[axis] for axis in contracted)
         return _size(equation.outvars[0]) * terms // _PRODUCTS_PER_ELEMENT
     if equation.primitive.name in LAPACK:
-        return max(map(_size, equation.invars)) * min(equation.invars[0].aval.shape[-2:])
+        return max(map(_size, equation.invars)) * min(type_of(equation.invars[0]).shape[-2:])
     return 0
 
 
-def _hidden_size(equation: Any) -> int:
+def _hidden_size(equation: core.JaxprEqn) -> int:
     if equation.primitive.name != "svd":
         return 1
-    *batch, rows, columns = equation.invars[0].aval.shape
+    *batch, rows, columns = type_of(equation.invars[0]).shape
     side = max(rows, columns)
     return math.prod(batch) * side**2 if side <= _LONGEST_JACOBI else 1
 
 
-def _history(equations: Any, looping: bool) -> int:
+def _history(equations: Sequence[core.JaxprEqn], looping: bool) -> int:
     total = 0
     for equation in equations:
         name, graphs = equation.primitive.name, list(nested_graphs(equation))
@@ -211,7 +230,7 @@ def _history(equations: Any, looping: bool) -> int:
     return total
 
 
-def _cost(equations: Any) -> Cost:
+def _cost(equations: Sequence[core.JaxprEqn]) -> Cost:
     width = work = hidden = 1
     for equation in equations:
         size = max(map(_size, equation.outvars), default=0)

@@ -3,20 +3,20 @@
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, take
+from jaxresample._base.arrays import Array, PyTree, take
 from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import in_slices
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
 from jaxresample._engine.settings import is_tracing, matmul_precision
-from jaxresample._graphs.graph import Graph, trace
-from jaxresample._graphs.widening import trace_widened
+from jaxresample._jaxpr.graph import Graph, Trace, trace, type_of
+from jaxresample._jaxpr.widening import trace_widened
 
 _T = TypeVar("_T")
 
@@ -40,8 +40,9 @@ class Engine:
         needs_float64: bool,
         batch_size: int | None = None,
         progress: bool | None = None,
-        devices: tuple[Any, ...] | None = None,
+        devices: tuple[jax.Device, ...] | None = None,
     ) -> "Engine":
+        """Return the engine for a call that is made here and now, traced or not."""
         traced = is_tracing()
         # Inside a transformation the precision is the caller's to choose.
         x64 = jax.config.read("jax_enable_x64") or (needs_float64 and not traced)
@@ -59,18 +60,20 @@ class Engine:
         with jax.enable_x64(self.x64):
             yield
 
-    def put(self, tree: Tree) -> Tree:
+    def put(self, tree: PyTree) -> PyTree:
         """Move arrays to the device, so that closures over them are traced, not evaluated."""
         with self.precision():
             if self.traced:
                 return jax.tree.map(jnp.asarray, tree)
             return jax.device_put(tree, self.placement.local)
 
-    def fetch(self, tree: Tree) -> Tree:
+    def fetch(self, tree: PyTree) -> PyTree:
         """Copy device arrays to the host, unless the call is traced."""
         return tree if self.traced else jax.tree.map(np.array, tree)
 
-    def call(self, function: Callable[..., Tree], *arguments: Tree, name: Hashable = None) -> Tree:
+    def call(
+        self, function: Callable[..., PyTree], *arguments: PyTree, name: Hashable = None
+    ) -> PyTree:
         """Run ``function`` once, compiled, leaving its result on the device.
 
         A ``name`` promises that all functions with that name compute the same thing from their
@@ -79,9 +82,9 @@ class Engine:
         return self.stage(function, *arguments, name=name)()
 
     def stage(
-        self, function: Callable[..., Tree], *arguments: Tree, name: Hashable = None
-    ) -> Callable[[], Tree]:
-        """The first half of `call`: trace now, and leave compiling and running for later."""
+        self, function: Callable[..., PyTree], *arguments: PyTree, name: Hashable = None
+    ) -> Callable[[], PyTree]:
+        """Trace ``function`` now, and return what compiles and runs it, as `call` would."""
         with self.precision():
             run = self._remembered(
                 name, arguments, lambda: self._runner(*self.trace(function, *arguments))
@@ -89,37 +92,44 @@ class Engine:
         return self.precision()(lambda: run(arguments))
 
     def stage_for_each(
-        self, function: Callable[[Tree], Tree], inputs: Sequence[Tree], room: int, name: Hashable
-    ) -> Callable[[], Tree]:
-        """Stage one program for up to ``room`` inputs of one type. It gives stacked host arrays."""
+        self,
+        function: Callable[[PyTree], PyTree],
+        inputs: Sequence[PyTree],
+        capacity: int,
+        name: Hashable,
+    ) -> Callable[[], PyTree]:
+        """Stage one program for up to ``capacity`` inputs of one type, giving stacked arrays."""
 
-        def for_each(stacked: Tree, count: Array) -> Tree:
-            def of_one(places: Array) -> Tree:
+        def for_each(stacked: PyTree, count: jax.Array) -> PyTree:
+            def of_one(places: jax.Array) -> PyTree:
                 value = function(take(stacked, places[0]))
                 return jax.tree.map(lambda leaf: leaf[None], value)
 
-            return in_slices(of_one, jnp.arange(room, dtype=np.int32), 1, count)
+            return in_slices(of_one, jnp.arange(capacity, dtype=np.int32), 1, count)
 
-        filled = [*inputs, *[inputs[0]] * (room - len(inputs))]
+        filled = [*inputs, *[inputs[0]] * (capacity - len(inputs))]
         stacked = jax.tree.map(lambda *leaves: np.array(leaves), *filled)
         run = self.stage(for_each, stacked, np.int32(len(inputs)), name=name)
         return lambda: jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: len(inputs)]), run())
 
-    def inline(self, function: Callable[[Array], Array], room: int, count: Array) -> Array:
-        """In a staged function, compute ``count`` replicates as a job would, in ``room`` rows."""
+    def inline(
+        self, function: Callable[[jax.Array], Array], capacity: int, count: jax.Array | np.integer
+    ) -> jax.Array:
+        """In a staged function, compute ``count`` replicates in ``capacity`` rows."""
         graph, constants, shapes = self.trace(function, jax.ShapeDtypeStruct((), np.int32))
         job = Job(Program(graph, self.placement), constants, shapes, None, None, None)
-        return job.inline(room, count)
+        return job.inline(capacity, jnp.asarray(count))
 
-    def trace(self, function: Callable[..., Tree], *arguments: Tree) -> tuple[Graph, list, Tree]:
+    def trace(self, function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
+        """Trace ``function`` at this engine's precision."""
         with self.precision():
             return (trace_widened if self.wide else trace)(function, *arguments)
 
     def prepare(
         self,
-        build: Callable[..., Callable[[Any], Tree]],
-        *arguments: Tree,
-        finish: Callable[[Tree], Tree] | None = None,
+        build: Callable[..., Callable[[jax.Array], PyTree]],
+        *arguments: PyTree,
+        finish: Callable[[PyTree], PyTree] | None = None,
         name: Hashable = None,
         hint: str = "",
     ) -> Job:
@@ -128,10 +138,10 @@ class Engine:
         ``finish``, if given, is plain Python that the host applies to each replicate.
         """
 
-        def trace_both() -> tuple[Callable[[Tree], Tree], Program, Tree]:
+        def trace_both() -> tuple[Callable[[PyTree], PyTree], Program, PyTree]:
             replicates = []
 
-            def set_up(*inputs: Tree) -> Tree:
+            def set_up(*inputs: PyTree) -> PyTree:
                 number = jax.ShapeDtypeStruct((), np.int32)
                 graph, constants, shapes = self.trace(build(*inputs), number)
                 replicates.append((Program(graph, self.placement, eager=self.eager), shapes))
@@ -143,14 +153,18 @@ class Engine:
             set_up, program, shapes = self._remembered(name, arguments, trace_both)
             # Widening may have reached a value that the replicates take as float32.
             constants = [
-                value if value.dtype == wanted.aval.dtype else value.astype(wanted.aval.dtype)
+                value
+                if value.dtype == type_of(wanted).dtype
+                else value.astype(type_of(wanted).dtype)
                 for value, wanted in zip(set_up(arguments), program.graph.inputs, strict=False)
             ]
         if finish is not None:
             finish = self.precision()(finish)
         return Job(program, constants, shapes, finish, self.batch_size, self.progress, hint)
 
-    def _runner(self, graph: Graph, constants: list, shapes: Tree) -> Callable[[Tree], Tree]:
+    def _runner(
+        self, graph: Graph, constants: list[jax.Array], shapes: PyTree
+    ) -> Callable[[PyTree], PyTree]:
         program, structure = (
             Program(graph, self.placement, eager=self.eager),
             jax.tree.structure(shapes),
@@ -159,7 +173,7 @@ class Engine:
             structure, program.call([*constants, *jax.tree.leaves(inputs)])
         )
 
-    def _remembered(self, name: Hashable, arguments: Tree, make: Callable[[], _T]) -> _T:
+    def _remembered(self, name: Hashable, arguments: PyTree, make: Callable[[], _T]) -> _T:
         if name is None or self.traced:
             return make()
         leaves, structure = jax.tree.flatten(arguments)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -13,36 +14,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Tree
+from jaxresample._base.arrays import Array, PyTree
 from jaxresample._engine.chunks import (
+    accelerator_chunk_size,
+    cpu_chunk_size,
     in_slices,
     is_brief,
+    power_of_two_below,
     slice_size,
+    sliced_chunk_size,
     threads_worth_starting,
 )
-from jaxresample._engine.lanes import baton, cpu_lanes, launching, letting_others_run, run_lanes
-from jaxresample._engine.program import Program
-from jaxresample._engine.room import Room, bytes_needed, is_exhaustion, unless_exhausted
-from jaxresample._engine.settings import mapped_copies
-from jaxresample._engine.sizing import Wanted, ceiling
+from jaxresample._engine.memory import ChunkLimit, bytes_needed, is_exhaustion, unless_exhausted
+from jaxresample._engine.program import Executable, Program
+from jaxresample._engine.threads import (
+    cpu_threads,
+    is_concurrent,
+    launch_lock,
+    letting_others_run,
+    run_spans,
+)
+from jaxresample._jaxpr.versions import mapped_copies
 
 MAX_REPLICATES = 2_000_000_000
-"""Replicate numbers are int32, with room for a last chunk's padding."""
+"""Replicate numbers are int32, with capacity for a last chunk's padding."""
 
-# An accelerator's results are fetched after this many chunks or bytes, whichever is first.
-_CHUNKS_PER_FETCH = 64
-_BYTES_PER_FETCH = 2**28
+# An accelerator runs ahead of the host by this many chunks or bytes, whichever is less.
+_CHUNKS_AHEAD = 64
+_BYTES_AHEAD = 2**28
 _MOST_WORK_IN_NUMPY = 2**21
 _ARRAYS_ALIVE = 8  # Of a replicate's widest, where XLA cannot be asked.
-_HISTORY_COUNTED = 1 / 4  # A trace's budget leaves room for a derivative of four times its size.
+_HISTORY_COUNTED = (
+    1 / 4
+)  # A trace's budget leaves capacity for a derivative of four times its size.
 
-Summarise: TypeAlias = Callable[[Tree, Array], Tree]
+Summarise: TypeAlias = Callable[[PyTree, Array], PyTree]
 """Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
 
-Step: TypeAlias = Callable[[Sequence[Array], Array], tuple[Array, Tree]]
-"""Maps the constants, and the first and last numbers left, to the next of those and a chunk."""
+Advance: TypeAlias = Callable[[Sequence[Array], Array], tuple[Array, PyTree]]
+"""Maps the constants and a cursor (the ends of the numbers left) to the next cursor and a chunk."""
 
-Merge: TypeAlias = Callable[[Tree, Tree], Tree]
+Merge: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 """Joins two summaries. A summary of zeros must be neutral."""
 
 
@@ -52,8 +64,8 @@ class Job:
 
     program: Program
     constants: Sequence[Array]
-    shapes: Tree
-    finish: Callable[[Tree], Tree] | None
+    shapes: PyTree
+    finish: Callable[[PyTree], PyTree] | None
     batch_size: int | None
     progress: bool | None
     hint: str = ""
@@ -61,25 +73,25 @@ class Job:
     filled: float = 1
     """The share of the program's work that is not padding, and so takes time."""
 
-    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Tree:
-        """Stack the replicates, as float64 on the host.
+    def run(self, numbers: range, fixed_count: bool = False, most: int = 0) -> PyTree:
+        """Return the stacked replicates, as float64 on the host.
 
-        ``snug`` says that this program never runs for more numbers, or for more than ``most``, so
-        chunks need no further padding.
+        ``fixed_count`` promises that this program never runs for more numbers (or for more than
+        ``most``), so that its chunks can fit the run exactly.
         """
         if (program := self.program.for_a_run_of(len(numbers))) is not self.program:
-            return replace(self, program=program).run(numbers, snug, most)
-        size = self._chunk_size(most or len(numbers), snug)
+            return replace(self, program=program).run(numbers, fixed_count, most)
+        size = self._chunk_size(most or len(numbers), fixed_count)
         if self.program.placement.traced:
             return self._traced(numbers, size, None, None)
         # Only a run whose length is fixed may choose by it, or replicate i would depend on B.
-        small = snug and len(numbers) <= size <= _MOST_WORK_IN_NUMPY // self.program.cost.work
-        if small and not (self.finish or self.progress) and (step := self._in_numpy(size)):
-            chunk = step(self.constants, np.array([numbers.start, numbers.stop], np.int32))[1]
-            return jax.tree.map(lambda leaf: leaf[: len(numbers)].astype(np.float64), chunk)
-        stacked: dict[None, Tree] = {}
+        small = len(numbers) <= size <= _MOST_WORK_IN_NUMPY // self.program.cost.work
+        quiet = not (self.finish or self.progress)
+        if fixed_count and small and quiet and (step := self._in_numpy(size)):
+            return _unpadded(step(self.constants, _cursor(numbers))[1], len(numbers))
+        stacked: dict[None, PyTree] = {}
 
-        def store(_: None, span: range, chunk: Tree) -> None:
+        def store(_: None, span: range, chunk: PyTree) -> None:
             if not stacked:  # With `finish`, the shapes are unknown until now.
                 stacked.setdefault(None, jax.tree.map(lambda x: _empty(x, len(numbers)), chunk))
             rows = slice(span.start - numbers.start, span.stop - numbers.start)
@@ -99,49 +111,54 @@ class Job:
 
         def add(_: None, span: range, chunk: np.ndarray) -> None:
             places = (np.arange(span.start, span.stop) - numbers.start) // each
-            with lock:  # Two lanes may share a sum.
+            with lock:  # Two threads may share a sum.
                 if not sums:
                     sums.append(np.zeros((len(numbers) // each, *chunk.shape[1:])))
                 np.add.at(sums[0], places, chunk[: len(span)])
 
-        self._sweep(numbers, self._chunk_size(len(numbers), snug=False), None, add)
+        self._sweep(numbers, self._chunk_size(len(numbers), fixed_count=False), None, add)
         return sums[0]
 
-    def start(self, numbers: range) -> Callable[[], Tree]:
-        """`run` in two halves. One brief chunk is computed while the caller does other work."""
-        placement, size = self.program.placement, self._chunk_size(len(numbers), snug=False)
-        cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
-        alone = self.finish or self.progress or self.program.calls_python or baton.get()
-        brief = is_brief(cost, count) and threads_worth_starting(cost, count) == 1
-        if alone or placement.traced or placement.sharded or len(numbers) > size or not brief:
-            values = self.run(numbers)
-            return lambda: values
-        chunk = None
-        with unless_exhausted(), jax.enable_x64(True), jax.disable_jit(False):
-            constants = placement.broadcast(self.constants)
-            cursor = np.array([numbers.start, numbers.stop], np.int32)
-            chunk = self._compiled(size, None, constants)(constants, cursor)[1]
+    def start(self, numbers: range) -> Callable[[], PyTree]:
+        """Begin `run`, and return a function that waits for its result.
 
-        def collect() -> Tree:
-            if chunk is not None:
-                with unless_exhausted():
-                    return jax.tree.map(
-                        lambda x: np.asarray(x)[: len(numbers)].astype(float), chunk
-                    )
-            return self.run(numbers)
+        A run of one brief chunk is computed while the caller does other work. Any other run is
+        over when this returns.
+        """
+        size = self._chunk_size(len(numbers), fixed_count=False)
+        if len(numbers) <= size and self._can_run_unattended(len(numbers)):
+            with unless_exhausted(), jax.enable_x64(True), jax.disable_jit(False):
+                constants = self.program.placement.broadcast(self.constants)
+                _, chunk = self._compiled(size, None, constants)(constants, _cursor(numbers))
+                return functools.partial(self._collect, numbers, chunk)
+        values = self.run(numbers)
+        return lambda: values
 
-        return collect
+    def _can_run_unattended(self, count: int) -> bool:
+        """Whether a run needs no Python, no other thread or device, and no chance of Ctrl-C."""
+        placement, cost = self.program.placement, self.program.cost
+        needs_python = self.finish or self.progress or self.program.calls_python
+        if needs_python or placement.traced or placement.sharded or is_concurrent():
+            return False
+        count = math.ceil(self.filled * count)
+        return is_brief(cost, count) and threads_worth_starting(cost, count) == 1
 
-    def inline(self, room: int, count: Array) -> Array:
-        """Within a larger program, the first ``count`` replicates in an array of ``room`` rows."""
+    def _collect(self, numbers: range, chunk: PyTree) -> PyTree:
+        with unless_exhausted():
+            return _unpadded(chunk, len(numbers))
+        return self.run(numbers)  # It knows how to go on in smaller chunks.
 
-        def at_once(numbers: Array) -> Array:
+    def inline(self, capacity: int, count: jax.Array) -> jax.Array:
+        """In a larger program, return the first ``count`` replicates in ``capacity`` rows."""
+
+        def at_once(numbers: jax.Array) -> jax.Array:
             return self.program.evaluate_many(self.constants, numbers, count)[0]
 
-        size = room if self.program.placement.on_cpu else self._chunk_size(room, snug=True)
-        return in_slices(at_once, jnp.arange(room, dtype=np.int32), size, count)
+        on_cpu = self.program.placement.on_cpu
+        size = capacity if on_cpu else self._chunk_size(capacity, fixed_count=True)
+        return in_slices(at_once, jnp.arange(capacity, dtype=np.int32), size, count)
 
-    def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
+    def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> PyTree:
         """Summarise each chunk where it was computed, and keep only the merged summary.
 
         The two functions are part of the cache key, so they must not be closures.
@@ -155,7 +172,7 @@ class Job:
         on_host = self.finish or self._keeps_devices_apart
         on_device = None if on_host else summarise
 
-        def fold(total: Tree, span: range, chunk: Tree) -> Tree:
+        def fold(total: PyTree, span: range, chunk: PyTree) -> PyTree:
             if on_host:
                 wanted = jax.tree.map(lambda leaf: np.asarray(leaf[: len(span)], np.float64), chunk)
                 chunk = summarise(wanted, np.ones(len(span), bool))
@@ -165,36 +182,55 @@ class Job:
         return functools.reduce(merge, self._sweep(numbers, size, on_device, fold))
 
     @property
-    def _lanes(self) -> int:
+    def _threads(self) -> int:
         placement = self.program.placement
         # Several devices must see launches in one order. The user's Python may not be
         # thread-safe, and if it calls JAX it needs one of XLA's threads to be free.
         python = self.finish or self.program.calls_python
-        alone = placement.sharded or placement.traced or python or not placement.on_cpu
-        return 1 if alone else cpu_lanes()
+        in_turn = placement.sharded or placement.traced or python or not placement.on_cpu
+        return 1 if in_turn else cpu_threads()
 
     @property
     def _keeps_devices_apart(self) -> bool:
-        """A callback that raises or dawdles on one device would leave the others waiting."""
+        """Whether results stay on their devices, lest a slow callback leave the others waiting."""
         placement = self.program.placement
         in_one_process = placement.sharded and placement.everywhere.is_fully_addressable
         return in_one_process and self.program.calls_python
 
     @functools.cached_property
-    def _room(self) -> Room:
+    def _limit(self) -> ChunkLimit:
         placement = self.program.placement
         mapped = placement.traced and not placement.on_cpu
-        return Room.of(self.program, mapped_copies(self.constants) if mapped else 1)
+        return ChunkLimit.of(self.program, mapped_copies(self.constants) if mapped else 1)
 
-    def _chunk_size(self, count: int, snug: bool, summarise: Summarise | None = None) -> int:
-        wanted = Wanted(count, snug, self.batch_size, self._lanes)
+    def _chunk_size(self, count: int, fixed_count: bool, summarise: Summarise | None = None) -> int:
+        """Settle a run's chunk, from ``batch_size``, the platform's rule and the free memory."""
+        placement, limit = self.program.placement, self._limit
+        devices = len(placement.devices)
+
+        def shared_out(size: int) -> int:
+            return min(devices * _ceiling(size, devices), limit.fitted)
+
+        def evened(size: int) -> int:
+            even = fixed_count or placement.traced
+            return shared_out(_ceiling(count, _ceiling(count, size)) if even else size)
+
+        if self.batch_size is not None:
+            most = count if fixed_count else 2 * power_of_two_below(count - 1)
+            return shared_out(min(self.batch_size, most))
+        cost, workers = self.program.cost, devices * self._threads
+        if placement.loops_over_rows and devices == 1:
+            return evened(sliced_chunk_size(cost, count, workers))
+        if placement.on_cpu:
+            return evened(devices * cpu_chunk_size(cost, count, workers, placement.traced))
+        first = devices * accelerator_chunk_size(cost, count, workers, limit.capacity)
         needed = functools.partial(self._bytes_needed, summarise=summarise)
-        return wanted.chunk_size(self.program, self._room, needed, summarise)
+        return limit.choose(lambda most: evened(min(first, most)), needed, summarise)
 
     def _bytes_needed(self, size: int, summarise: Summarise | None) -> int:
         cost, traced = self.program.cost, self.program.placement.traced
         try:
-            forward = bytes_needed(self._compiled_alone(size, summarise))
+            forward = bytes_needed(self._compiled_from_types(size, summarise))
         except Exception as error:
             if is_exhaustion(error) or not traced:
                 raise
@@ -202,8 +238,8 @@ class Job:
             forward = _ARRAYS_ALIVE * 8 * cost.width * size
         return forward + (int(_HISTORY_COUNTED * 8 * cost.history * size) if traced else 0)
 
-    def _compiled_alone(self, size: int, summarise: Summarise | None) -> Step:
-        """From the constants' types. Outside a trace, this is the program that then runs."""
+    def _compiled_from_types(self, size: int, summarise: Summarise | None) -> Executable:
+        """Compile from the constants' types. Outside a trace, this is the program that runs."""
         placement = self.program.placement
         x64 = jax.config.read("jax_enable_x64") or not placement.traced
         with jax.core.eval_context(), jax.enable_x64(x64):
@@ -215,11 +251,11 @@ class Job:
             ]
             return self._compiled(size, summarise, types)
 
-    def _chunk_function(self, size: int, summarise: Summarise | None) -> Callable[..., Tree]:
+    def _chunk_function(self, size: int, summarise: Summarise | None) -> Callable[..., PyTree]:
         # The cache will hold this closure, so it must not hold the job's arrays.
         program, structure = self.program, jax.tree.structure(self.shapes)
 
-        def chunk(constants: Sequence[Array], first: Array, stop: Array) -> Tree:
+        def chunk(constants: Sequence[Array], first: jax.Array, stop: jax.Array) -> PyTree:
             numbers = first + lax.iota(np.int32, size)
             values = program.evaluate_many(constants, numbers, stop)
             if summarise is None:
@@ -232,14 +268,14 @@ class Job:
 
     def _traced(
         self, numbers: range, size: int, summarise: Summarise | None, merge: Merge | None
-    ) -> Tree:
+    ) -> PyTree:
         # Reverse mode recomputes each chunk instead of storing every resample.
         chunk = jax.checkpoint(self._chunk_function(size, summarise), prevent_cse=False)
 
-        def loop(constants: Sequence[Array]) -> Tree:
-            firsts = numbers.start + size * lax.iota(np.int32, ceiling(len(numbers), size))
+        def loop(constants: Sequence[Array]) -> PyTree:
+            firsts = numbers.start + size * lax.iota(np.int32, _ceiling(len(numbers), size))
 
-            def one(first: Array) -> Tree:
+            def one(first: jax.Array) -> PyTree:
                 return chunk(constants, first, np.int32(numbers.stop))
 
             if merge is None:
@@ -256,16 +292,16 @@ class Job:
         numbers: range,
         size: int,
         summarise: Summarise | None,
-        fold: Callable[[Tree, range, Tree], Tree],
-    ) -> list[Tree]:
-        """Fold the chunks, in order, into one state for each lane."""
+        fold: Callable[[PyTree, range, PyTree], PyTree],
+    ) -> list[PyTree]:
+        """Fold the chunks, in order, into one state for each thread."""
         placement = self.program.placement
         with jax.enable_x64(True):
             constants = placement.broadcast(self.constants)
-        with unless_exhausted():  # Compile before the lanes and their progress bar start.
+        with unless_exhausted():  # Compile before the threads and their progress bar start.
             self._step(size, summarise, constants)
 
-        def work(span: range) -> Iterator[tuple[int, Tree]]:
+        def work(span: range) -> Iterator[tuple[int, PyTree]]:
             state = None
             for piece, values in self._chunks(span, size, summarise, constants):
                 for done, finished in self._finished(piece, values):
@@ -273,16 +309,16 @@ class Job:
                     yield len(done), state
 
         cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
-        lanes = min(self._lanes, threads_worth_starting(cost, count))
+        threads = min(self._threads, threads_worth_starting(cost, count))
         grain = min(size, slice_size(cost))
-        share = grain * ceiling(len(numbers), grain * lanes)
+        share = grain * _ceiling(len(numbers), grain * threads)
         # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
-        joins_in = bool(baton.get() or self.finish) or is_brief(cost, min(size, count))
+        joins_in = bool(is_concurrent() or self.finish) or is_brief(cost, min(size, count))
         brief = not (self.finish or self.progress) and is_brief(cost, count)
         progress = False if brief else self.progress
-        return run_lanes(work, list(_cut(numbers, share)), progress, joins_in)
+        return run_spans(work, list(_cut(numbers, share)), progress, joins_in)
 
-    def _step(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:
+    def _step(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Advance:
         with jax.enable_x64(True):
             # Beside a statistic in Python, NumPy draws fast enough.
             step = self._in_numpy(size) if self.finish else None
@@ -290,7 +326,7 @@ class Job:
 
     def _chunks(
         self, span: range, planned: int, summarise: Summarise | None, constants: list[Array]
-    ) -> Iterator[tuple[range, Tree]]:
+    ) -> Iterator[tuple[range, PyTree]]:
         """Give each replicate once, going on in smaller chunks if the device runs out of memory."""
         size = planned
         while span:
@@ -302,37 +338,50 @@ class Job:
             except Exception as error:
                 if not is_exhaustion(error):
                     raise
-                size = self._room.halved(size, error)
+                size = self._limit.halved(size, error)
         if size < planned:
-            self._room.fitted = min(self._room.fitted, size)
+            self._limit.fitted = min(self._limit.fitted, size)
 
     def _fetched(
-        self, span: range, size: int, step: Step, constants: list[Array]
-    ) -> Iterator[tuple[range, Tree]]:
-        placement, cursor = self.program.placement, np.array([span.start, span.stop], np.int32)
+        self, span: range, size: int, step: Advance, constants: list[Array]
+    ) -> Iterator[tuple[range, PyTree]]:
+        placement = self.program.placement
+        cursor: Array = _cursor(span)
         if placement.sharded:
             (cursor,) = placement.broadcast([cursor])
-        crowded = baton.get() and not (placement.on_cpu or self.program.calls_python)
-        in_order = launching if placement.sharded or crowded else contextlib.nullcontext()
-        chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
-        ahead = min(_CHUNKS_PER_FETCH, _BYTES_PER_FETCH // max(chunk_bytes, 1) + 1)
-        fetch: Callable = (
-            functools.partial(jax.tree.map, np.asarray) if placement.on_cpu else jax.device_get
-        )
-        for stretch in _cut(span, size if placement.on_cpu else size * ahead):
-            pieces, launched = list(_cut(stretch, size)), []
-            with letting_others_run(), in_order, jax.enable_x64(True), jax.disable_jit(False):
-                for _ in pieces:
-                    cursor, values = step(constants, cursor)
-                    launched.append(values)
-            with letting_others_run():
-                fetched = fetch(launched)
-            yield from zip(pieces, fetched, strict=True)
+        crowded = is_concurrent() and not (placement.on_cpu or self.program.calls_python)
+        in_order = launch_lock if placement.sharded or crowded else contextlib.nullcontext()
+        ahead = 1 if placement.on_cpu else self._chunks_ahead(size)
+        running: deque[tuple[range, PyTree]] = deque()
 
-    def _compiled(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Step:
+        def oldest() -> tuple[range, PyTree]:
+            piece, values = running.popleft()
+            with letting_others_run():
+                return piece, jax.tree.map(np.asarray, values)
+
+        # The caller stores each chunk while the device works on those after it.
+        for piece in _cut(span, size):
+            with letting_others_run(), in_order, jax.enable_x64(True), jax.disable_jit(False):
+                cursor, values = step(constants, cursor)
+            running.append((piece, values if placement.on_cpu else jax.copy_to_host_async(values)))
+            if len(running) >= ahead:
+                yield oldest()
+        while running:
+            yield oldest()
+
+    def _chunks_ahead(self, size: int) -> int:
+        chunk_bytes = size * sum(8 * leaf.size for leaf in jax.tree.leaves(self.shapes))
+        return min(_CHUNKS_AHEAD, _BYTES_AHEAD // max(chunk_bytes, 1) + 1)
+
+    def _compiled(
+        self,
+        size: int,
+        summarise: Summarise | None,
+        constants: Sequence[Array | jax.ShapeDtypeStruct],
+    ) -> Executable:
         placement, chunk = self.program.placement, self._chunk_function(size, summarise)
 
-        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
+        def advance(constants: Sequence[Array], cursor: jax.Array) -> tuple[jax.Array, PyTree]:
             return cursor + np.array([size, 0], np.int32), chunk(constants, cursor[0], cursor[1])
 
         purpose = (size, summarise, jax.tree.structure(self.shapes))
@@ -341,18 +390,20 @@ class Job:
         shardings = placement.everywhere, results
         return self.program.compiled(purpose, advance, shardings, constants, cursor)
 
-    def _in_numpy(self, size: int) -> Step | None:
+    def _in_numpy(self, size: int) -> Advance | None:
         if (run := self.program.many_in_numpy(size)) is None:
             return None
 
-        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, Tree]:
+        def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, PyTree]:
             numbers = np.minimum(cursor[0] + np.arange(size, dtype=np.int32), cursor[1] - 1)
-            chunk = jax.tree.unflatten(jax.tree.structure(self.shapes), run([*constants, numbers]))
+            chunk = jax.tree.unflatten(
+                jax.tree.structure(self.shapes), run([*map(np.asarray, constants), numbers])
+            )
             return cursor + np.array([size, 0], np.int32), chunk
 
         return advance
 
-    def _finished(self, span: range, chunk: Tree) -> Iterator[tuple[range, Tree]]:
+    def _finished(self, span: range, chunk: PyTree) -> Iterator[tuple[range, PyTree]]:
         if self.finish is None:
             yield span, chunk
             return
@@ -362,9 +413,20 @@ class Job:
             try:
                 value = self.finish(drawn)
             except Exception as error:
-                error.add_note(f"jaxresample: raised on replicate {single.start}. {self.hint}")
+                error.add_note(
+                    f"jaxresample: raised on resample {single.start}. To skip such resamples, "
+                    f"catch the error in your function and return NaN. {self.hint}".strip()
+                )
                 raise
             yield single, jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[None], value)
+
+
+def _cursor(numbers: range) -> np.ndarray:
+    return np.array([numbers.start, numbers.stop], np.int32)
+
+
+def _unpadded(chunk: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count].astype(np.float64), chunk)
 
 
 def _cut(span: range, size: int) -> Iterator[range]:
@@ -373,3 +435,7 @@ def _cut(span: range, size: int) -> Iterator[range]:
 
 def _empty(piece: np.ndarray, count: int) -> np.ndarray:
     return np.empty((count, *piece.shape[1:]))
+
+
+def _ceiling(count: int, size: int) -> int:
+    return -(-count // size)

@@ -1,4 +1,4 @@
-"""A second opinion on replicates that a fast route gives up on.
+"""Recomputes, by a slower route, the replicates that a fast route gives up on.
 
 A route that may lose its digits returns NaN where it would, and a slower one decides those.
 """
@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._arrays import Array, Tree, any_in_batch, namespace
+from jaxresample._base.arrays import Array, PyTree, any_in_batch, namespace
 from jaxresample._engine.job import Job, Merge, Summarise
 from jaxresample._engine.program import Program
-from jaxresample._graphs.fingerprint import Fingerprint
+from jaxresample._jaxpr.fingerprint import Fingerprint
 
 _NUMBERS_AT_ONCE = 2**16
 _VALUES_AT_ONCE = 2**22
@@ -24,17 +24,17 @@ _FEW = 16  # So few are not worth a compilation.
 
 @dataclass(frozen=True)
 class Rechecked:
-    """A job whose replicates are vectors. Only a NaN in a ``watched`` component is a doubt."""
+    """A `Job` of vectors, with a fallback for those that have NaN in a ``watched`` component."""
 
     fast: Job
-    careful: Callable[[np.ndarray | None], Job]
+    fallback: Callable[[np.ndarray | None], Job]
     """Builds the slower job; given replicate numbers, its own are positions among them."""
     watched: Array
 
-    def run(self, numbers: range, snug: bool = False, most: int = 0) -> Array:
+    def run(self, numbers: range, fixed_count: bool = False, most: int = 0) -> Array:
         if self.fast.program.placement.traced:
-            return self._as_one_program().run(numbers, snug)
-        return self._checked(numbers, self.fast.run(numbers, snug, most))
+            return self._as_one_program().run(numbers, fixed_count)
+        return self._checked(numbers, self.fast.run(numbers, fixed_count, most))
 
     def start(self, numbers: range) -> Callable[[], Array]:
         if self.fast.program.placement.traced:
@@ -51,25 +51,27 @@ class Rechecked:
         for start in range(0, len(doubted), most):
             rows = doubted[start : start + most]
             wanted = np.resize(numbers.start + rows[:, None] * each + np.arange(each), most * each)
-            sums[rows] = self.careful(wanted.astype(np.int32)).add_up(range(len(rows) * each), each)
+            sums[rows] = self.fallback(wanted.astype(np.int32)).add_up(
+                range(len(rows) * each), each
+            )
         return sums
 
     def _checked(self, numbers: range, values: np.ndarray) -> np.ndarray:
         if not np.isnan(values.min()):
             return values
-        return self.mended(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))
+        return self.recompute(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))
 
-    def mended(self, numbers: range, values: np.ndarray, unsure: np.ndarray) -> np.ndarray:
-        """Overwrite the ``unsure`` rows of a run with the slower route's."""
-        doubted = np.flatnonzero(unsure)
+    def recompute(self, numbers: range, values: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        """Overwrite the ``marked`` rows of a run with the slower route's."""
+        doubted = np.flatnonzero(marked)
         for start in range(0, len(doubted), _NUMBERS_AT_ONCE):
             rows = doubted[start : start + _NUMBERS_AT_ONCE]
             few = len(rows) <= _FEW
             wanted = np.resize(numbers.start + rows, _NUMBERS_AT_ONCE).astype(np.int32)
-            values[rows] = self.careful(wanted).run(range(len(rows)), few, few * _FEW)
+            values[rows] = self.fallback(wanted).run(range(len(rows)), few, few * _FEW)
         return values
 
-    def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> Tree:
+    def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> PyTree:
         if self.fast.program.placement.traced:
             return self._as_one_program().reduce(numbers, summarise, merge)
         summary, doubted = self.fast.reduce(
@@ -82,10 +84,10 @@ class Rechecked:
         return functools.reduce(merge, (summarise(run, np.ones(len(run), bool)) for run in runs))
 
     def _as_one_program(self) -> Job:
-        """A trace cannot look at its values, so it holds both routes."""
-        fast, careful = self.fast, self.careful(None)
-        program = _Both(fast.program.graph, fast.program.placement, careful.program)
-        constants = [*fast.constants, *careful.constants, self.watched]
+        """Return a job that holds both routes, since a trace cannot look at its values."""
+        fast, fallback = self.fast, self.fallback(None)
+        program = _WithFallback(fast.program.graph, fast.program.placement, fallback.program)
+        constants = [*fast.constants, *fallback.constants, self.watched]
         return replace(fast, program=program, constants=constants)
 
 
@@ -93,33 +95,35 @@ class Rechecked:
 class _AlsoNaN:
     summarise: Summarise
 
-    def __call__(self, values: Array, included: Array) -> tuple[Tree, Array]:
+    def __call__(self, values: Array, included: Array) -> tuple[PyTree, Array]:
         return self.summarise(values, included), namespace(values).isnan(values).any(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
-class _Both(Program):
-    careful: Program
+class _WithFallback(Program):
+    fallback: Program
 
     @functools.cached_property
     def key(self) -> Fingerprint:
-        return Fingerprint((Program(self.graph, self.placement).key, self.careful.key))
+        return Fingerprint((Program(self.graph, self.placement).key, self.fallback.key))
 
-    def evaluate_many(self, constants: Sequence[Array], numbers: Array, stop: Array) -> list[Array]:
+    def evaluate_many(
+        self, constants: Sequence[Array], numbers: jax.Array, stop: jax.Array
+    ) -> list[jax.Array]:
         own = len(self.graph.inputs) - 1
         (values,) = super().evaluate_many(constants[:own], numbers, stop)
         doubted = (jnp.isnan(values) & constants[-1][None]).any(axis=1) & (numbers < stop)
 
         @jax.checkpoint
-        def one(item: tuple[Array, Array, Array]) -> Array:
+        def one(item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
             number, doubt, value = item
 
-            def again() -> Array:
-                (careful,) = self.careful.evaluate_one([*constants[own:-1], number])
-                return jnp.where(doubt, careful, value)
+            def again() -> jax.Array:
+                (slow,) = self.fallback.evaluate_one([*constants[own:-1], number])
+                return jnp.where(doubt, slow, value)
 
             return lax.cond(any_in_batch(doubt), again, lambda: value)
 
         # One at a time, so that the slower route adds next to nothing to a chunk's memory.
-        mend = functools.partial(lax.map, one, (numbers, doubted, values))
-        return [lax.cond(any_in_batch(doubted.any()), mend, lambda: values)]
+        recompute = functools.partial(lax.map, one, (numbers, doubted, values))
+        return [lax.cond(any_in_batch(doubted.any()), recompute, lambda: values)]

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -17,6 +17,15 @@ _OWN: dict[Any, Any] = {
     jax.debug_nans: False,
     jax.debug_infs: False,
 }
+# JAX keeps these for each thread, and they can change a result.
+_CARRIED = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "numpy_rank_promotion",
+)
 _TRANSFER_GUARDS = [
     f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")
 ]
@@ -30,27 +39,13 @@ def is_tracing() -> bool:
 
 
 def matmul_precision() -> str | None:
-    """What a product that names no precision gets, if it is traced now."""
+    """Return the precision of a matrix product that is traced now and names none."""
     return jax.default_matmul_precision.value
-
-
-def mapped_copies(values: Sequence[Any]) -> int:
-    """How many of each value ``vmap`` carries. One outside the nearest ``jit`` is not seen."""
-
-    def copies(value: Any) -> int:
-        if not isinstance(value, jax.core.Tracer):
-            return 1
-        if hasattr(value, "batch_dim"):
-            inner, axis = value.val, value.batch_dim  # type: ignore[attr-defined]
-            return copies(inner) * (inner.shape[axis] if isinstance(axis, int) else 1)
-        return copies(getattr(value, "primal", None))
-
-    return max([1, *map(copies, values)])
 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Each holds for this thread alone, and ends with the block."""
+    """Override the settings that would trip the library, on this thread and for this block."""
     with contextlib.ExitStack() as stack:
         for setting, value in _OWN.items():
             if setting.value != value:
@@ -65,7 +60,25 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+def callers_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Return a context manager that gives another thread this one's settings, as they are now."""
+    values = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
+
+    @contextlib.contextmanager
+    def applied() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for name, value in values.items():
+                if getattr(jax.config, f"jax_{name}") != value:
+                    stack.enter_context(getattr(jax, name)(value))
+            with own_settings(), jax.disable_jit(False):
+                yield
+
+    return applied
+
+
 def with_own_settings(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make ``function`` run under `own_settings`."""
+
     @functools.wraps(function)
     def shielded(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         with own_settings():

@@ -8,24 +8,26 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxresample._arrays import Array, Tree, is_traced
+from jaxresample._base.arrays import PyTree, is_traced
 from jaxresample._engine.cache import cached
-from jaxresample._engine.lanes import launching
 from jaxresample._engine.settings import is_tracing
+from jaxresample._engine.threads import launch_lock
 
 
 @dataclass(frozen=True)
 class Shards:
-    mesh: Any
+    """How the rows of an array are divided among a mesh's devices."""
+
+    mesh: Mesh | AbstractMesh
     axes: tuple[Hashable, ...]
     """Those of the mesh along which the rows are cut."""
     rows: int
 
     @classmethod
-    def of(cls, leaves: Sequence[Any]) -> "Shards | None":
-        """As the first leaf with several shards of rows lies, if there is one."""
+    def of(cls, leaves: Sequence[object]) -> "Shards | None":
+        """Return the shards of the first leaf whose rows lie on several devices, if any does."""
         for leaf in leaves:
             if isinstance(leaf, jax.Array) and leaf.ndim:
                 found = cls(*_mesh_and_axes(leaf), len(leaf))
@@ -41,11 +43,11 @@ class Shards:
     def each(self) -> int:
         return self.rows // self.count
 
-    def own_index(self) -> Array:
+    def own_index(self) -> jax.Array:
         return lax.axis_index(self.axes)
 
-    def placed(self, tree: Tree) -> Tree:
-        """Rows that lie this way already stay where they are."""
+    def placed(self, tree: PyTree) -> PyTree:
+        """Divide the rows of every leaf this way. Those that lie so already do not move."""
         sharding = NamedSharding(self.mesh, PartitionSpec(self.axes))
         if not is_tracing():
             return jax.device_put(tree, sharding)
@@ -54,26 +56,32 @@ class Shards:
         return tree
 
     def sum(
-        self, function: Callable[[Tree, Tree], Tree], name: Hashable, rows: Tree, shared: Tree
-    ) -> Tree:
+        self,
+        function: Callable[[PyTree, PyTree], PyTree],
+        name: Hashable,
+        rows: PyTree,
+        shared: PyTree,
+    ) -> PyTree:
         """The sum over the devices of ``function``, of each one's ``rows`` and of ``shared``.
 
         ``name`` is as for `Engine.call`. Outside a trace, the result is on the host.
         """
 
-        def total(rows: Tree, shared: Tree) -> Tree:
+        def total(rows: PyTree, shared: PyTree) -> PyTree:
             return lax.psum(function(rows, shared), self.axes)
 
         if is_tracing():
             return self.mapped(total)(rows, shared)
         key = name, self, jax.config.read("jax_enable_x64")
         compiled = cached(key, lambda: jax.jit(self.mapped(total)))
-        with launching, jax.disable_jit(False):
+        with launch_lock, jax.disable_jit(False):
             found = compiled(rows, jax.device_get(shared))
             return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), found)
 
-    def mapped(self, function: Callable[[Tree, Tree], Tree]) -> Callable[[Tree, Tree], Tree]:
-        """``function`` must give the same on every device."""
+    def mapped(
+        self, function: Callable[[PyTree, PyTree], PyTree]
+    ) -> Callable[[PyTree, PyTree], PyTree]:
+        """Run ``function`` on each device's rows. It must give the same on all of them."""
         return jax.shard_map(
             function,
             mesh=self.mesh,
@@ -83,7 +91,7 @@ class Shards:
         )
 
 
-def _mesh_and_axes(array: Array) -> tuple[Any, tuple[Hashable, ...]]:
+def _mesh_and_axes(array: jax.Array) -> tuple[Any, tuple[Hashable, ...]]:
     sharding = jax.typeof(array).sharding if is_traced(array) else array.sharding
     if not isinstance(sharding, NamedSharding) or sharding.mesh.manual_axes:
         return None, ()

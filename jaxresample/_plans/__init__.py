@@ -1,1 +1,4 @@
-"""Plans turn a replicate's token, a key or a rank, into rows, weights or simulated data."""
+"""Plans turn a replicate's key, or its number, into rows, weights or column sums.
+
+`base` has the interface. `bits`, `indices`, `variates` and `sums` have the draws behind the plans.
+"""

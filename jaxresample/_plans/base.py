@@ -1,115 +1,242 @@
-"""What every plan offers, and the three plans that users can build from a function."""
+"""What every plan offers, and the three plans that users can build from a function.
+
+A plan's methods take a replicate's ``token``: its random key, or for a plan that lists its
+resamples, such as the jackknife's, its number. Subclasses call it what it is to them.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
 
-from jaxresample._arrays import UNCHECKED, Array, Sample, Tree, float_type, row_count, take
-from jaxresample._draws import sums
+from jaxresample._base.arrays import (
+    UNCHECKED,
+    Array,
+    PyTree,
+    Sample,
+    along_rows,
+    float_type,
+    row_count,
+    take,
+)
+from jaxresample._data.columns import without_encodings
 from jaxresample._engine import Placement
-from jaxresample._inputs.named import without_kinds
+from jaxresample._plans.sums import sum_rows, weighted_totals
 
-Totals: TypeAlias = Callable[[Any], tuple[Array, Array]]
-"""Maps a token to a table's weighted column sums, and the total weight."""
+_T = TypeVar("_T")
 
-Ranks: TypeAlias = Callable[[int], np.ndarray]
-"""Maps a resample's size to the ranks wanted from it, increasing and counted from zero."""
+KeyOrNumber: TypeAlias = Any
+"""What picks one of a plan's resamples: a key, a number, or a tuple of them."""
+
+Totals: TypeAlias = Callable[[KeyOrNumber], tuple[jax.Array, jax.Array | int]]
+"""Maps a replicate to a table's weighted column sums, and the total weight."""
+
+Ranks: TypeAlias = Callable[[Any], Array]
+"""Maps a resample's size to the ranks wanted from it, counted from zero.
+
+The size is an int and the ranks increase, unless the plan is padded: then both are traced.
+"""
+
+OrderStatistics: TypeAlias = tuple[Any, Callable[[KeyOrNumber], jax.Array]]
+"""A resample's size, as `Ranks` receives it, and a map from a replicate to its values at them."""
 
 WIDE_TABLE = 48
 """From this many columns on, multiplying by counts is faster than gathering rows."""
 
-_MOST_COLUMNS_TO_FUSE = 5  # Enough for a correlation. Each one adds to the time to compile.
+LARGEST_CAPACITY = 2**16
+"""More rows than this take longer to resample than to compile for, and so are not padded."""
+
+STATIC = {"static": True}
+"""The metadata of a dataclass's field that JAX must not trace."""
 
 
 class Plan:
-    """One way to resample one sample. Shortcuts are optional, and never change the distribution."""
+    """One way to resample one sample. It defines `resample`, `weights` or both.
+
+    `totals`, `order_statistics` and `padded` are shortcuts, which never change the distribution.
+    """
 
     sums_ahead = False
     """Whether `totals` adds up the rows once, and not for each replicate."""
 
+    skips_padding = False
+    """Whether the work of `totals` follows the rows in use, and not the capacity."""
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether it came from `padded`."""
+        return False
+
     @property
     def gives_data(self) -> bool:
         """Whether `resample` works, which needs every resample to have one shape."""
-        return True
+        return not self.is_padded
 
     @property
     def gives_weights(self) -> bool:
+        """Whether `weights` works."""
         return True
 
     @property
     def whole_weights(self) -> bool:
+        """Whether the weights are whole numbers."""
         return True
 
+    @property
+    def cluster_codes(self) -> np.ndarray | None:
+        """Each row's cluster, if the rows of one are drawn together."""
+        return None
+
     def total(self, rows: int) -> int | None:
-        """What every replicate's weights add up to, if that is fixed and known."""
+        """Return what every replicate's weights add up to, if that is fixed and known."""
         return None
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
+    def resample(self, sample: PyTree, token: KeyOrNumber) -> PyTree:
+        """Return one replicate's data."""
         raise NotImplementedError
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+    def weights(self, rows: int, dtype: DTypeLike, token: KeyOrNumber) -> jax.Array:
+        """Return one replicate's weight for each row."""
         raise NotImplementedError
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
-        add_up = sums.of_few_columns if table.shape[1] <= _MOST_COLUMNS_TO_FUSE else sums.by_product
-        return lambda token: add_up(self.weights(len(table), table.dtype, token), table)
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        """Return a map from a replicate to the table's weighted column sums and total weight."""
+        return self._totals_from_weights(table)
 
-    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable] | None:
-        """The resample's size and a map from a token to its values at ``ranks``, if cheap."""
+    def order_statistics(self, values: jax.Array, ranks: Ranks) -> OrderStatistics | None:
+        """Return a way to a resample's values at ``ranks`` with no sort of it, if there is one."""
         return None
+
+    def padded(self, rows: int, capacity: int) -> "Plan | None":
+        """Return the plan for ``rows`` rows that are padded to ``capacity``, if it can be."""
+        return None
+
+    def _totals_from_weights(self, table: jax.Array) -> Totals:
+        return lambda key: weighted_totals(self.weights(len(table), table.dtype, key), table)
 
 
 class RowPlan(Plan):
-    """A plan that picks a fixed number of rows."""
+    """A plan that picks a fixed number of rows. It defines `rows`."""
 
-    def rows(self, token: Any) -> Array:
+    def rows(self, token: KeyOrNumber) -> jax.Array:
+        """Return one replicate's row numbers."""
         raise NotImplementedError
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
+    def resample(self, sample: PyTree, token: KeyOrNumber) -> PyTree:
         return take(sample, self.rows(token))
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
-        return jnp.zeros(rows, dtype).at[self.rows(token)].add(1, **UNCHECKED)
+    def weights(self, rows: int, dtype: DTypeLike, token: KeyOrNumber) -> jax.Array:
+        # A GPU adds integers in one atomic step, where floats can need a compare-and-swap loop.
+        return jnp.zeros(rows, np.int32).at[self.rows(token)].add(1, **UNCHECKED).astype(dtype)
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
-        if table.shape[1] >= WIDE_TABLE:
-            return super().totals(table, placement)
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        if table.shape[1] >= WIDE_TABLE or not self.gives_data:
+            return self._totals_from_weights(table)
 
-        def gathered_sums(token: Any) -> tuple[Array, Array]:
-            drawn = self.resample(table, token)
-            return drawn.sum(axis=0), len(drawn)
+        def gathered_sums(key: KeyOrNumber) -> tuple[jax.Array, int]:
+            drawn = self.resample(table, key)
+            return sum_rows(drawn, placement), len(drawn)
 
         return gathered_sums
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
+def paddable(cls: type[_T]) -> type[_T]:
+    """Make a frozen dataclass that can be the argument of a compiled program."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+@paddable
+class Paddable(Plan):
+    """A plan that can take its number of rows as a value, so that one program serves many sizes.
+
+    Once `padded`, its static sizes are the capacity, and it is an argument of the program. It then
+    gives the draws that it gave before, and no weight to the padding. Only `weights`, `totals` and
+    `order_statistics` still work.
+    """
+
+    used: jax.Array | np.int32 | None = field(default=None, kw_only=True)
+    """How many leading rows are data, if the others are padding."""
+
+    @property
+    def is_padded(self) -> bool:
+        return self.used is not None
+
+    def _size(self, values: Array) -> int | jax.Array:
+        """Return the number of rows that are data."""
+        return len(values) if self.used is None else jnp.asarray(self.used)
+
+    def _total_weight(self, table: jax.Array) -> int | jax.Array:
+        """Return `_size` as a float if it is traced, since products of sizes overflow an int32."""
+        return len(table) if self.used is None else jnp.asarray(self.used, table.dtype)
+
+    def _masked(self, values: jax.Array, fill: float = 0) -> jax.Array:
+        """Return ``values`` with ``fill`` in the rows of padding."""
+        if self.used is None:
+            return values
+        is_data = lax.iota(np.int32, len(values)) < self.used
+        return jnp.where(along_rows(is_data, values), values, fill)
+
+    def _sorted(self, values: jax.Array) -> jax.Array:
+        """Return the sorted values, with the padding last."""
+        return jnp.sort(self._masked(values, np.inf))
+
+    def _totals_from_weights(self, table: jax.Array) -> Totals:
+        return super()._totals_from_weights(self._masked(table))
+
+
+def capacity_for(rows: int, least: int) -> int:
+    """Return the power of two to pad to. It takes as many indices from a word as ``rows`` does."""
+    return max(1 << (rows - 1).bit_length(), least)
+
+
+def extended(values: Array, capacity: int, padding: np.ndarray | int) -> np.ndarray:
+    """Return whole numbers, followed by ``padding`` up to ``capacity``."""
+    whole = np.empty(capacity, np.int32)
+    whole[: len(values)], whole[len(values) :] = values, padding
+    return whole
 
 
 @dataclass(frozen=True, eq=False)
 class TrustedRows(RowPlan):
     """Rows from a function that is known to stay in range."""
 
-    draw: Callable[[Any], Array]
+    draw: Callable[[jax.Array], jax.Array]
     size: int
 
     def total(self, rows: int) -> int:
         return self.size
 
-    def rows(self, token: Any) -> Array:
-        return self.draw(token)
+    def rows(self, key: jax.Array) -> jax.Array:
+        return self.draw(key)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows(RowPlan):
-    """A plan in which ``draw(key)`` gives the row numbers of a resample.
+    """A plan that draws row numbers, for `Scheme.plan` to return.
 
-    A number outside 0 to n - 1 makes its replicate fail.
+    Parameters
+    ----------
+    draw
+        ``draw(key)`` returns the row numbers of a resample, always as many. A number outside 0 to
+        n - 1 makes its replicate fail.
+
+    Examples
+    --------
+    >>> import jax, jaxresample as jrs
+    >>> plan = jrs.schemes.Rows(lambda key: jax.random.randint(key, [5], 0, 100))
+    >>> plan.draw(jax.random.key(0)).shape
+    (5,)
     """
 
-    draw: Callable[[Any], Array]
+    draw: Callable[[jax.Array], jax.Array]
 
-    def rows(self, token: Any) -> Array:
+    def rows(self, token: jax.Array) -> jax.Array:
         rows = jnp.asarray(self.draw(token))
         if rows.ndim != 1 or not jnp.issubdtype(rows.dtype, jnp.integer):
             raise ValueError(
@@ -118,26 +245,38 @@ class Rows(RowPlan):
             )
         return rows
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
+    def resample(self, sample: PyTree, token: jax.Array) -> PyTree:
         rows = self.rows(token)
         return jax.tree.map(
             lambda leaf: leaf.at[rows].get(mode="fill", wrap_negative_indices=False), sample
         )
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+    def weights(self, rows: int, dtype: DTypeLike, token: jax.Array) -> jax.Array:
         drawn = self.rows(token)
-        counts = jnp.zeros(rows, dtype).at[drawn].add(1, mode="drop")
+        counts = jnp.zeros(rows, np.int32).at[drawn].add(1, mode="drop").astype(dtype)
         return jnp.where(((drawn >= 0) & (drawn < rows)).all(), counts, jnp.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class Weights(Plan):
-    """A plan in which ``draw(key)`` gives one weight a row, on the scale of counts.
+    """A plan that draws a weight for each row, for `Scheme.plan` to return.
 
-    ``whole=True`` promises whole numbers, so that ``on_host`` can repeat rows instead.
+    Parameters
+    ----------
+    draw
+        ``draw(key)`` returns one weight a row, on the scale of counts.
+    whole
+        True promises whole numbers, so that ``on_host`` can repeat rows instead.
+
+    Examples
+    --------
+    >>> import jax, jaxresample as jrs
+    >>> plan = jrs.schemes.Weights(lambda key: jax.random.poisson(key, 1, [100]), whole=True)
+    >>> plan.draw(jax.random.key(0)).shape
+    (100,)
     """
 
-    draw: Callable[[Any], Array]
+    draw: Callable[[jax.Array], jax.Array]
     whole: bool = False
 
     @property
@@ -148,7 +287,7 @@ class Weights(Plan):
     def whole_weights(self) -> bool:
         return self.whole
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
+    def weights(self, rows: int, dtype: DTypeLike, token: jax.Array) -> jax.Array:
         weights = jnp.asarray(self.draw(token))
         if weights.shape != (rows,):
             raise ValueError(
@@ -158,27 +297,40 @@ class Weights(Plan):
         return weights.astype(dtype)
 
     def in_counts(self) -> "Weights":
+        """Return the plan with its weights passed through `as_counts`."""
         return Weights(lambda key: as_counts(1.0 * jnp.asarray(self.draw(key))), self.whole)
 
 
 @dataclass(frozen=True, eq=False)
 class Simulated(Plan):
-    """A plan in which ``draw(key)`` gives new data, shaped like the original.
+    """A plan that draws new data, for `Scheme.plan` to return.
 
-    For several data arguments it returns a tuple.
+    Parameters
+    ----------
+    draw
+        ``draw(key)`` returns data shaped like the original: a tuple for several data arguments.
+
+    Examples
+    --------
+    >>> import jax, jaxresample as jrs
+    >>> plan = jrs.schemes.Simulated(lambda key: jax.random.normal(key, [100]))
+    >>> plan.draw(jax.random.key(0)).shape
+    (100,)
     """
 
-    draw: Callable[[Any], Tree]
+    draw: Callable[[jax.Array], PyTree]
 
     @property
     def gives_weights(self) -> bool:
         return False
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
+    def resample(self, sample: PyTree, token: jax.Array) -> PyTree:
         drawn = self.draw(token)
         drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
-        drawn = without_kinds(drawn)
-        expected, found = (jax.tree.map(np.shape, tree) for tree in (without_kinds(sample), drawn))
+        drawn = without_encodings(drawn)
+        expected, found = (
+            jax.tree.map(np.shape, tree) for tree in (without_encodings(sample), drawn)
+        )
         if expected != found:
             raise ValueError(
                 f"The sampler must return data shaped like the original, {expected}, but it "
@@ -190,42 +342,47 @@ class Simulated(Plan):
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """One sample's share of a replicate: its data, its plan, and the plan's token."""
+class PlannedSample:
+    """One sample with the plan that resamples it: that sample's part of each replicate.
+
+    Its methods take a replicate's number.
+    """
 
     sample: Sample
     plan: Plan
     placement: Placement
-    token: Callable[[Array], Any] = lambda number: number
+    to_key: Callable[[jax.Array], KeyOrNumber] = lambda number: number
+    """Maps that number to what the plan takes: a random key, or by default the number itself."""
     pooled: bool = False
     """Whether ``sample`` holds the rows of other samples too."""
 
-    def resample(self, number: Array) -> Sample:
-        return self.plan.resample(self.sample, self.token(number))
+    def resample(self, number: jax.Array) -> Sample:
+        return self.plan.resample(self.sample, self.to_key(number))
 
-    def weights(self, number: Array) -> Array:
+    def weights(self, number: jax.Array) -> jax.Array:
         rows, dtype = row_count(self.sample), float_type(self.sample)
-        return self.plan.weights(rows, dtype, self.token(number))
+        return self.plan.weights(rows, dtype, self.to_key(number))
 
-    def totals(self, table: Array) -> Totals:
-        of_token = self.plan.totals(table, self.placement)
-        return lambda number: of_token(self.token(number))
+    def totals(self, table: jax.Array) -> Totals:
+        of_key = self.plan.totals(table, self.placement)
+        return lambda number: of_key(self.to_key(number))
 
 
-def shared(function: Callable[[Any], Array]) -> Callable[[Any], Array]:
-    """Let the parts of one replicate call ``function`` on the same token, and trace it once."""
-    last: list[Any] = []
+def shared(function: Callable[[jax.Array], _T]) -> Callable[[jax.Array], _T]:
+    """Let the parts of one replicate call ``function`` on the same key, and trace it once."""
+    last: tuple[jax.Array, _T] | None = None
 
-    def once(token: Any) -> Array:
-        if not last or last[0] is not token:
-            last[:] = token, function(token)
+    def once(key: jax.Array) -> _T:
+        nonlocal last
+        if last is None or last[0] is not key:
+            last = key, function(key)
         return last[1]
 
     return once
 
 
-def as_counts(weights: Array) -> Array:
-    """Weights that total less than the rows that have any are shares, and are scaled up to that."""
+def as_counts(weights: jax.Array) -> jax.Array:
+    """Scale up weights that are shares: those that total less than the rows that have any."""
     total, rows = weights.sum(), (weights != 0).sum().astype(weights.dtype)
     shares = (total > 0) & (total < rows)
     return weights * jnp.where(shares, rows / jnp.where(shares, total, 1), 1)

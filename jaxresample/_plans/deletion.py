@@ -1,47 +1,65 @@
 """Plans that leave rows out, or change one row's weight."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from jaxresample._arrays import Array, Tree, along_rows, take
+from jaxresample._base.arrays import UNCHECKED, Array, PyTree, along_rows, take
+from jaxresample._data.labels import Labels
 from jaxresample._engine import Placement
-from jaxresample._inputs.labels import Labels
-from jaxresample._plans.base import Plan, Ranks, RowPlan, Totals
-from jaxresample._plans.clusters import Clustered
+from jaxresample._plans.base import (
+    STATIC,
+    OrderStatistics,
+    Paddable,
+    Plan,
+    Ranks,
+    RowPlan,
+    Totals,
+    extended,
+    paddable,
+)
+from jaxresample._plans.clusters import by_cluster
 
 
-class Unchanged(Plan):
+@paddable
+class Unchanged(Paddable):
     """The sample itself, while another one is being resampled."""
 
     sums_ahead = True
 
-    def total(self, rows: int) -> int:
-        return rows
+    def total(self, rows: int) -> int | None:
+        return None if self.is_padded else rows
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
+    def padded(self, rows: int, capacity: int) -> Plan:
+        return Unchanged(used=np.int32(rows))
+
+    def resample(self, sample: PyTree, _: object) -> PyTree:
         return sample
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
-        return jnp.ones(rows, dtype)
+    def weights(self, rows: int, dtype: DTypeLike, _: object) -> jax.Array:
+        return self._masked(jnp.ones(rows, dtype))
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
-        sums = table.sum(axis=0)
-        return lambda _: (sums, len(table))
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        totals = self._masked(table).sum(axis=0), self._total_weight(table)
+        return lambda _: totals
 
-    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable]:
-        picked = take(jnp.sort(values), ranks(len(values)))
-        return len(values), lambda _: picked
+    def order_statistics(self, values: jax.Array, ranks: Ranks) -> OrderStatistics:
+        size = self._size(values)
+        picked = take(self._sorted(values), ranks(size))
+        return size, lambda _: picked
+
+
+_Change: TypeAlias = tuple[jax.Array, jax.Array | int, jax.Array | int]
 
 
 @dataclass(frozen=True)
 class OneRowReweighted(Plan):
-    """The token is a row, its weight, and the weight of every other row."""
+    """A replicate is picked by a row, its weight, and the weight of every other row."""
 
     added: int | None = None
     """How far the weights' total exceeds the rows, if that is fixed."""
@@ -60,18 +78,18 @@ class OneRowReweighted(Plan):
     def whole_weights(self) -> bool:
         return self.whole
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
-        row, own, others = token
+    def weights(self, rows: int, dtype: DTypeLike, change: _Change) -> jax.Array:
+        row, own, others = change
         return jnp.where(lax.iota(np.int32, rows) == row, own, others).astype(dtype)
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
         # Subtracting a huge outlier from the total would leave only its rounding error.
         largest = jnp.abs(table).argmax(axis=0)
         is_largest = lax.iota(np.int32, len(table))[:, None] == largest[None]
         whole, without_largest = table.sum(axis=0), jnp.where(is_largest, 0, table).sum(axis=0)
 
-        def sums(token: Any) -> tuple[Array, Array]:
-            row, own, others = token
+        def sums(change: _Change) -> tuple[jax.Array, jax.Array | int]:
+            row, own, others = change
             features = take(table, row)
             rest = jnp.where(row == largest, without_largest, whole - features)
             return others * rest + own * features, others * (len(table) - 1) + own
@@ -79,64 +97,80 @@ class OneRowReweighted(Plan):
         return sums
 
 
-@dataclass(frozen=True)
-class LeaveOneOut(RowPlan):
-    """The token is the row to leave out."""
+@paddable
+class DeleteOne(Paddable, RowPlan):
+    """A replicate's number is the row that it leaves out."""
 
-    population: int
+    population: int = field(metadata=STATIC)
 
     sums_ahead = True
 
-    def total(self, rows: int) -> int:
-        return rows - 1
+    def total(self, rows: int) -> int | None:
+        return None if self.is_padded else rows - 1
 
-    def rows(self, token: Any) -> Array:
+    def padded(self, rows: int, capacity: int) -> Plan:
+        return DeleteOne(capacity, used=np.int32(rows))
+
+    def rows(self, row: jax.Array) -> jax.Array:
         positions = lax.iota(np.int32, self.population - 1)
-        return positions + (positions >= token)
+        return positions + (positions >= row)
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
-        after = lax.iota(np.int32, self.population - 1) >= token
+    def resample(self, sample: PyTree, row: jax.Array) -> PyTree:
+        after = lax.iota(np.int32, self.population - 1) >= row
         return jax.tree.map(lambda x: jnp.where(along_rows(after, x), x[1:], x[:-1]), sample)
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
-        return OneRowReweighted().weights(rows, dtype, (token, 0, 1))
+    def weights(self, rows: int, dtype: DTypeLike, row: jax.Array) -> jax.Array:
+        return self._masked((lax.iota(np.int32, rows) != row).astype(dtype))
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
-        sums = OneRowReweighted().totals(table, placement)
-        return lambda row: sums((row, 0, 1))
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        sums = OneRowReweighted().totals(self._masked(table), placement)
+        total = self._total_weight(table) - 1
+        return lambda row: (sums((row, 0, 1))[0], total)
 
-    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable]:
-        size = self.population - 1
-        return size, self.shifted(values, jnp.sort(values), ranks(size))
-
-    @staticmethod
-    def shifted(values: Array, ordered: Array, ranks: Array) -> Callable[[Array], Array]:
-        """Maps a row to the values at ``ranks`` without it. A tie may stand on either side."""
-        here, above = take(ordered, ranks), take(ordered, ranks + 1)
-        return lambda row: jnp.where(take(values, row) <= here, above, here)
+    def order_statistics(self, values: jax.Array, ranks: Ranks) -> OrderStatistics:
+        size, ordered = self._size(values) - 1, self._sorted(values)
+        wanted = ranks(size)
+        here, above = take(ordered, wanted), take(ordered, wanted + 1)
+        # A row that ties with the value at a rank may stand on either side of it.
+        return size, lambda row: jnp.where(take(values, row) <= here, above, here)
 
 
-@dataclass(frozen=True, eq=False)
-class LeaveWindowOut(RowPlan):
-    """Skips ``size`` rows of ``order``. The token numbers such windows; the last may overlap."""
+@paddable
+class LeaveWindowOut(Paddable, RowPlan):
+    """Replicate i skips the i-th window of ``size`` rows in ``order``. The last two may overlap."""
 
     order: Array
-    size: int
+    size: int | np.int32
 
-    def total(self, rows: int) -> int:
-        return len(self.order) - self.size
+    def total(self, rows: int) -> int | None:
+        return None if self.is_padded else len(self.order) - int(self.size)
 
-    def rows(self, token: Any) -> Array:
-        return self.skipping(jnp.minimum(token * self.size, len(self.order) - self.size))
+    def padded(self, rows: int, capacity: int) -> Plan:
+        order = extended(self.order, capacity, np.arange(rows, capacity))
+        return LeaveWindowOut(order, np.int32(self.size), used=np.int32(rows))
 
-    def skipping(self, start: Array) -> Array:
-        positions = lax.iota(np.int32, len(self.order) - self.size)
+    def rows(self, window: jax.Array) -> jax.Array:
+        return self.skipping(self._start(window))
+
+    def skipping(self, start: jax.Array | int) -> jax.Array:
+        """Return the rows without the window that begins at position ``start``."""
+        positions = lax.iota(np.int32, len(self.order) - int(self.size))
         return take(self.order, jnp.where(positions >= start, positions + self.size, positions))
+
+    def weights(self, rows: int, dtype: DTypeLike, window: jax.Array) -> jax.Array:
+        if not self.is_padded:
+            return super().weights(rows, dtype, window)
+        positions, start = lax.iota(np.int32, rows), self._start(window)
+        of_rows = positions.at[self.order].set(positions, unique_indices=True, **UNCHECKED)
+        return self._masked(((of_rows < start) | (of_rows >= start + self.size)).astype(dtype))
+
+    def _start(self, window: jax.Array) -> jax.Array:
+        return jnp.minimum(window * self.size, self._size(self.order) - self.size)
 
 
 @dataclass(frozen=True, eq=False)
 class LeaveRunOut(RowPlan):
-    """The token numbers runs of consecutive rows. It must name one that has ``size`` rows."""
+    """Replicate i leaves out the i-th run of consecutive rows, which must have ``size`` rows."""
 
     runs: Labels
     size: int
@@ -146,12 +180,12 @@ class LeaveRunOut(RowPlan):
     def total(self, rows: int) -> int:
         return rows - self.size
 
-    def rows(self, token: Any) -> Array:
+    def rows(self, run: jax.Array) -> jax.Array:
         positions = lax.iota(np.int32, len(self.runs.codes) - self.size)
-        return positions + self.size * (positions >= token * int(self.runs.sizes[0]))
+        return positions + self.size * (positions >= run * int(self.runs.sizes[0]))
 
-    def weights(self, rows: int, dtype: Any, token: Any) -> Array:
-        return (lax.iota(np.int32, rows) // int(self.runs.sizes[0]) != token).astype(dtype)
+    def weights(self, rows: int, dtype: DTypeLike, run: jax.Array) -> jax.Array:
+        return (lax.iota(np.int32, rows) // int(self.runs.sizes[0]) != run).astype(dtype)
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
-        return Clustered(LeaveOneOut(self.runs.count), self.runs).totals(table, placement)
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        return by_cluster(DeleteOne(self.runs.count), self.runs).totals(table, placement)

@@ -1,18 +1,21 @@
 """A resample of a resample, for the double bootstrap."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
-from jaxresample._arrays import Array, Tree, take
+import jax
+
+from jaxresample._base.arrays import PyTree, take
 from jaxresample._engine import Placement
-from jaxresample._plans.base import Plan, Ranks, RowPlan, Totals
+from jaxresample._plans.base import OrderStatistics, Plan, Ranks, RowPlan, Totals
 from jaxresample._plans.clusters import Clustered
+
+_Keys: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Twice(RowPlan):
-    """The token is an outer and an inner key. Resamples must keep the sample's size and strata.
+    """Applies a plan with an outer key, then an inner one. It must keep the size and the strata.
 
     Under a ``vmap`` over inner keys, the outer draw is made once.
     """
@@ -22,26 +25,26 @@ class Twice(RowPlan):
     def total(self, rows: int) -> int:
         return rows
 
-    def rows(self, token: Any) -> Array:
-        return take(*map(self.once.rows, token))
+    def rows(self, keys: _Keys) -> jax.Array:
+        return take(*map(self.once.rows, keys))
 
-    def resample(self, sample: Tree, token: Any) -> Tree:
-        outer, inner = token
+    def resample(self, sample: PyTree, keys: _Keys) -> PyTree:
+        outer, inner = keys
         return self.once.resample(self.once.resample(sample, outer), inner)
 
-    def totals(self, table: Array, placement: Placement) -> Totals:
-        def totals(token: Any) -> tuple[Array, Array]:
-            outer, inner = token
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        def totals(keys: _Keys) -> tuple[jax.Array, jax.Array | int]:
+            outer, inner = keys
             return self.once.totals(self.once.resample(table, outer), placement)(inner)
 
         return totals
 
-    def order_statistics(self, values: Array, ranks: Ranks) -> tuple[int, Callable] | None:
+    def order_statistics(self, values: jax.Array, ranks: Ranks) -> OrderStatistics | None:
         if self.once.order_statistics(values, ranks) is None:
             return None
 
-        def picked(token: Any) -> Array:
-            outer, inner = token
+        def picked(keys: _Keys) -> jax.Array:
+            outer, inner = keys
             found = self.once.order_statistics(self.once.resample(values, outer), ranks)
             assert found
             return found[1](inner)
@@ -50,7 +53,9 @@ class Twice(RowPlan):
 
 
 def twice(plan: Plan) -> Plan:
+    """Return the plan that resamples each resample of ``plan``."""
     if isinstance(plan, Clustered):
         return replace(plan, of_clusters=twice(plan.of_clusters))
-    assert isinstance(plan, RowPlan)
+    if not isinstance(plan, RowPlan):
+        raise TypeError("The calibrated interval needs a plan that picks rows or whole clusters.")
     return Twice(plan)

@@ -1,1 +1,1 @@
-"""Results hold replicates and summarise them, with NumPy on the host or JAX under a trace."""
+"""What the results of all families share: summaries, tables, plots and storage."""

@@ -1,4 +1,4 @@
-"""What all results share: immutability, pytrees, printing, dicts and frames."""
+"""The base classes of results: frozen pytrees that print, pickle, and give dicts and frames."""
 
 import dataclasses
 import inspect
@@ -8,19 +8,21 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, is_traced
+from jaxresample._base.arrays import Array, PyTree, is_traced, namespace
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._results import plots
-from jaxresample._results.frames import frame
 from jaxresample._results.layout import Layout
+from jaxresample._results.plots import Ax, Axis, LabelledInterval
 from jaxresample._results.storage import Stored, fields_of
-from jaxresample._results.table import Table
+from jaxresample._results.table import Table, frame
 
 _T = TypeVar("_T")
+_Panels = TypeVar("_Panels", bound=Ax)
 
 SUMMARIES = ("estimate", "se", "bias", "low", "high", "pvalue")
 
 STATIC = {"static": True}
+"""Marks a field that is part of the tree structure, and is never traced."""
 LIVE = {"live": True}
 """Marks a field that holds compiled work, which pickling and flattening leave behind."""
 SIZED = {"sized": True}
@@ -41,7 +43,7 @@ def pytree(cls: type[_T]) -> type[_T]:
 
 
 class Doubts(tuple[str, ...]):
-    """All compare equal, so that results keep one tree structure whatever was doubted."""
+    """A result's warnings. All compare equal, so that they never change its tree structure."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Doubts)
@@ -52,6 +54,8 @@ class Doubts(tuple[str, ...]):
 
 @pytree
 class Result(Stored):
+    """The base of every result. A subclass supplies `_table`, `_tidy` and `_is_single`."""
+
     _doubts: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=STATIC)
     """The warnings of the call that made it."""
     _library: str = dataclasses.field(default="pandas", kw_only=True, metadata=STATIC)
@@ -70,7 +74,10 @@ class Result(Stored):
                 setattr(cls, name, with_own_settings(member))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_doubts", Doubts(self._doubts))
+        # JAX rebuilds a result from a structure that others share. A traced or stacked one may
+        # come to hold their numbers, so it must not inherit this one's doubts.
+        inherited = isinstance(self._doubts, Doubts) and self._doubts and not self._is_single()
+        object.__setattr__(self, "_doubts", Doubts(() if inherited else self._doubts))
         for field in fields_of(self):
             value = getattr(self, field.name)
             if isinstance(value, np.ndarray):
@@ -79,14 +86,34 @@ class Result(Stored):
                 object.__setattr__(self, field.name, view)
 
     def to_dict(self) -> dict[str, Any]:
-        """The summaries, as plain Python numbers and lists, and any ``"doubts"``."""
+        """Return the summaries as plain Python numbers and lists, ready for JSON.
+
+        Returns
+        -------
+        dict
+            An entry for each summary, and ``"doubts"`` if the call warned of any.
+        """
         return self._as_dict()
 
     def to_frame(self, *args: Any, **kwargs: Any) -> Any:
-        """A data frame with a row for each component. It takes the arguments of ``ci``.
+        """Return a data frame with a row for each component.
 
-        The columns are any groups' labels, then name, estimate and whichever of se, bias, low,
-        high and pvalue apply. polars in gives polars out; otherwise pandas.
+        Parameters
+        ----------
+        *args, **kwargs
+            As for ``ci``, if the result has an interval: ``level``, ``method`` and so on.
+
+        Returns
+        -------
+        pandas.DataFrame or polars.DataFrame
+            polars if the data came from polars. The columns are any groups' labels, then name,
+            estimate and whichever of se, bias, low, high, pvalue and pvalue_adjusted apply.
+
+        Examples
+        --------
+        >>> import jaxresample as jrs
+        >>> list(jrs.jackknife(jrs.stats.mean, [1.0, 2.0, 6.0]).to_frame(level=0.9))
+        ['name', 'estimate', 'se', 'bias', 'low', 'high']
         """
         self._require_single()
         if (args or kwargs) and not self._has_intervals():
@@ -99,21 +126,26 @@ class Result(Stored):
         return hasattr(self, "ci")
 
     def _tidy(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """The columns of `to_frame`."""
+        """Return the columns of `to_frame`."""
         raise NotImplementedError
 
-    def _as_dict(self, *doubts: str, **more: Any) -> dict[str, Any]:
-        summaries = plain({name: getattr(self, name) for name in self._reported} | more)
+    def _as_dict(self, *doubts: str, **more: PyTree) -> dict[str, Any]:
+        summaries = _as_python({name: getattr(self, name) for name in self._reported} | more)
         doubts = (*self._doubts, *doubts)
         return summaries | {"doubts": list(doubts)} if doubts else summaries
 
     def _doubting(self, doubts: Sequence[str]) -> Self:
+        """Return a copy that also shows ``doubts``."""
         return dataclasses.replace(self, _doubts=(*self._doubts, *doubts)) if doubts else self
 
     def _answering_in(self, library: str) -> Self:
-        return self if library == self._library else dataclasses.replace(self, _library=library)
+        """Return a copy whose `to_frame` uses ``library``."""
+        if library == self._library:
+            return self
+        return dataclasses.replace(self, _library=library, _doubts=tuple(self._doubts))
 
-    def _captioned(self, panels: Any, *doubts: str) -> Any:
+    def _captioned(self, panels: _Panels, *doubts: str) -> _Panels:
+        """Write the result's doubts, and any others, under a plot."""
         plots.caption(panels, (*self._doubts, *doubts))
         return panels
 
@@ -126,6 +158,7 @@ class Result(Stored):
         return dataclasses.replace(table, doubts=(*self._doubts, *table.doubts))
 
     def _table(self) -> Table:
+        """Return what printing shows."""
         raise NotImplementedError
 
     def _is_single(self) -> bool:
@@ -135,13 +168,13 @@ class Result(Stored):
     def _require_single(self) -> None:
         if not self._is_single():
             raise ValueError(
-                "This result is traced, or a batch from vmap. Return it from the transformation, "
-                "and pick one with jax.tree.map(lambda x: x[0], result)."
+                "This result is still inside jit or grad, or is a batch from vmap. Return it from "
+                "that function first. From a batch, pick one: jax.tree.map(lambda x: x[0], result)."
             )
 
     def __repr__(self) -> str:
         if not self._is_single():
-            return f"<{type(self).__name__}, traced or batched>"
+            return f"<{type(self).__name__}, inside jit or grad, or batched>"
         return self._shown().text()
 
     def _repr_html_(self) -> str | None:
@@ -156,7 +189,7 @@ class StatisticResult(Result):
     _estimate: Array
 
     @property
-    def estimate(self) -> Tree:
+    def estimate(self) -> PyTree:
         """The statistic on the sample."""
         return self._layout.unflatten(self._estimate)
 
@@ -168,32 +201,99 @@ class StatisticResult(Result):
         return {"name": names, **self._numbers(*args, **kwargs)}
 
     def _numbers(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
-        """Those of `SUMMARIES` that apply, each as a flat vector."""
+        """Return those of `SUMMARIES` that apply, each as a flat vector."""
         found = {name: getattr(self, name) for name in SUMMARIES if name in self._reported}
         if ci := getattr(self, "ci", None):
             found |= ci(*args, **kwargs)._asdict()
         return {
-            name: self._layout.flatten(jax.device_get(found[name]), float)
+            name: np.asarray(self._layout.flatten(jax.device_get(found[name]), float))
             for name in SUMMARIES
             if name in found
         }
+
+    def _plot_overview(
+        self,
+        kind: str,
+        ax: Ax,
+        se: Array,
+        interval: LabelledInterval,
+        x: Axis,
+        doubts: Sequence[str] = (),
+        simultaneous: bool = False,
+    ) -> Ax:
+        notes = len(self._doubts) + len(doubts)
+        panels = plots.overview(
+            kind, ax, self._layout, self._estimate, se, interval, x, notes, simultaneous
+        )
+        return self._captioned(panels, *doubts)
 
     def _tabulate(self, method: str, columns: dict[str, Array], *notes: str) -> Table:
         title = f"{method} of {self._layout.title}"
         return Table(title, self._layout.labels(), {"estimate": self._estimate, **columns}, notes)
 
 
-def has_rank(value: Any, rank: int) -> bool:
-    concrete = isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)
-    return concrete and value.ndim == rank
+class ResamplingResult(StatisticResult):
+    """A result whose replicates give a standard error and a bias."""
+
+    _replicates: Array | None
+
+    @property
+    def replicates(self) -> PyTree:
+        """The statistic on each resample, along a leading axis; None if they were not kept."""
+        return None if self._replicates is None else self._layout.unflatten(self._replicates)
+
+    @property
+    def se(self) -> PyTree:
+        """The standard error of the estimate, shaped like it."""
+        return self._layout.unflatten(self._se)
+
+    @property
+    def bias(self) -> PyTree:
+        """The bias of the estimate, shaped like it."""
+        return self._layout.unflatten(self._bias)
+
+    @property
+    def bias_corrected(self) -> PyTree:
+        """The estimate less its bias."""
+        return self._layout.unflatten(self._estimate - self._bias)
+
+    @property
+    def n_failed(self) -> int | Array:
+        """How many replicates had a NaN or infinite component, which the summaries leave out."""
+        return count_of(self._failures)
+
+    @property
+    def _se(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _bias(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _failures(self) -> Array:
+        xp = namespace(self._replicates)
+        return (~xp.isfinite(self._replicates).all(axis=-1)).sum(axis=-1)
 
 
-def plain(tree: Tree) -> Tree:
-    def unwrap(leaf: Any) -> Any:
+def count_of(count: Array) -> int | Array:
+    """Return a concrete count as an int, and a traced or batched one as it is."""
+    return int(count) if isinstance(count, np.ndarray | np.generic) and not count.ndim else count
+
+
+def has_rank(value: object, rank: int) -> bool:
+    """Return whether ``value`` is a concrete array with ``rank`` axes."""
+    if not isinstance(value, np.ndarray | np.generic | jax.Array):
+        return False
+    return not is_traced(value) and value.ndim == rank
+
+
+def _as_python(tree: PyTree) -> PyTree:
+    def unwrap(leaf: object) -> object:
         return leaf.tolist() if hasattr(leaf, "tolist") and not is_traced(leaf) else leaf
 
     return (
-        {key: plain(value) for key, value in tree.items()}
+        {key: _as_python(value) for key, value in tree.items()}
         if isinstance(tree, dict)
         else jax.tree.map(unwrap, tree)
     )

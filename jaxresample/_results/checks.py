@@ -1,16 +1,15 @@
-"""Doubts that replicates give cause for, whatever made them.
+"""Warnings about replicates that failed or look wrong, for every family.
 
 ``inputs`` are what the statistic was computed from. Their size says what is mere rounding.
 """
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, is_traced
-from jaxresample._errors import warn
+from jaxresample._base.arrays import Array, PyTree, is_traced
+from jaxresample._base.errors import advise, warn
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments
@@ -24,11 +23,11 @@ _FAILED, _UNDEFINED = "replicates failed", "is NaN or infinite on the sample its
 
 
 def apart_from_failures(doubts: Iterable[str]) -> tuple[str, ...]:
-    """Those that a function of the statistic inherits. Its failures are counted afresh."""
+    """Return the doubts that `map` keeps. It counts failures afresh."""
     return tuple(doubt for doubt in doubts if _FAILED not in doubt and _UNDEFINED not in doubt)
 
 
-def warn_of_failures(layout: Layout, estimate: Array, failed: Any, total: int) -> None:
+def warn_of_failures(layout: Layout, estimate: Array, failed: int | Array, total: int) -> None:
     if is_traced(estimate, failed):
         return
     if not np.isfinite(estimate).all():
@@ -43,23 +42,36 @@ def warn_of_failures(layout: Layout, estimate: Array, failed: Any, total: int) -
         )
 
 
+def warn_if_out_of_range(covariance: Array, se: Callable[[], Array]) -> None:
+    """Warn if a variance overflowed or underflowed, though its se did not."""
+    if is_traced(covariance):
+        return
+    variances, limits = np.diagonal(covariance, 0, -2, -1), np.finfo(covariance.dtype)
+    lost = ~((limits.tiny <= variances) & (variances <= limits.max))
+    if lost.any() and (np.asarray(se())[lost] > 0).any():
+        advise(
+            "The covariance is too large or too small for a float, though se is right. Rescale "
+            "the data, or the result with map()."
+        )
+
+
 @np.errstate(all="ignore")
 def warn_if_wild(
     layout: Layout,
     estimate: Array,
-    replicates: Array,
+    replicates: Array | None,
     moments: Moments,
     epsilon: float,
-    inputs: Tree,
+    inputs: PyTree,
 ) -> None:
-    """``replicates`` is None if they were not kept."""
+    """Warn if the replicates lie far from the estimate, or a few of them dwarf the rest."""
     _warn_if_far_from_estimate(layout, estimate, moments, epsilon, inputs)
     if replicates is not None and len(replicates) >= _FEWEST_TO_JUDGE:
         _warn_if_blown_up(estimate, replicates[:ENOUGH_TO_JUDGE], moments, epsilon, inputs)
 
 
 def _warn_if_far_from_estimate(
-    layout: Layout, estimate: Array, moments: Moments, epsilon: float, inputs: Tree
+    layout: Layout, estimate: Array, moments: Moments, epsilon: float, inputs: PyTree
 ) -> None:
     excess = np.abs(moments.average) - _FAR * moments.spread(1)
     far = (excess > epsilon**0.75 * np.abs(estimate)) & (moments.count >= _FEWEST_TO_JUDGE)
@@ -78,7 +90,7 @@ def _warn_if_far_from_estimate(
 
 
 def _warn_if_blown_up(
-    estimate: Array, replicates: Array, moments: Moments, epsilon: float, inputs: Tree
+    estimate: Array, replicates: Array, moments: Moments, epsilon: float, inputs: PyTree
 ) -> None:
     limit = epsilon**-0.75
     suspects = moments.spread(1) > limit * np.abs(estimate)
@@ -94,5 +106,5 @@ def _warn_if_blown_up(
             )
 
 
-def _largest(inputs: Tree) -> float:
+def _largest(inputs: PyTree) -> float:
     return max(np.nanmax(np.abs(leaf)) for leaf in jax.tree.leaves(inputs))

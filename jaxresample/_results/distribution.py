@@ -1,20 +1,35 @@
-"""Quantiles of replicates, and the bias corrections of BC and BCa (Efron, 1987)."""
+"""Quantiles of replicates, and of the normal and t distributions."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
-from jaxresample._arrays import Array, divide, namespace
-from jaxresample._engine.lanes import map_blocks
-from jaxresample._results.normal import normal_quantile, normal_share
+from jaxresample._base.arrays import Array, divide, namespace
+from jaxresample._engine.threads import map_blocks
 
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
 _FEW_VALUES = 2**15
 _CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
+
+# For `percentiles`, which sorts only the tails of a long run.
+_FEWEST_REPLICATES, _FEWEST_VALUES = 2**13, 2**15
+_LARGEST_PILOT = 2**12
+_MARGIN = 5  # In standard errors of the pilot's cut-offs. Too little costs a full sort.
+_LARGEST_SHARE_KEPT = 1 / 4  # Beyond it a full sort is faster.
+_FEWEST_ROWS = 2**9  # Shorter blocks would be mostly padding.
+
+_Values = TypeVar("_Values", bound=Array | float)
+
+_FEW_FOR_PYTHON = 64  # SciPy is slow to import, so this many values come from Python.
 
 
 @dataclass
@@ -26,6 +41,7 @@ class Distribution:
 
     @classmethod
     def of(cls, replicates: Array) -> "Distribution":
+        """Sort replicates that lie along the second axis from the end."""
         xp = namespace(replicates)
         if xp is not np:
             ranked = ~xp.isnan(replicates)
@@ -54,8 +70,8 @@ class Distribution:
         map_blocks(sort, ordered.shape[-2], ordered.shape[-1])
         return cls(ordered, count)
 
-    def quantile(self, level: Array) -> Array:
-        """Interpolate linearly, at one level or at one for each component."""
+    def quantile(self, level: Array | float) -> Array:
+        """Return the linearly interpolated quantile at one level, or at one for each component."""
         xp = namespace(self._ordered)
         if self._is_one_finite_row and math.isfinite(level := np.ravel(level)[0]):
             row, position = self._ordered[0], level * (self._ordered.size - 1)
@@ -78,25 +94,29 @@ class Distribution:
 
     @np.errstate(invalid="ignore")
     def tie_slack(self, estimate: Array, epsilon: float) -> Array:
-        """How far a replicate may lie from the estimate, and yet tie with it."""
+        """Return how far a replicate may lie from the estimate, and yet tie with it."""
         xp = namespace(self._ordered)
         spread = max(_TIE_SPREAD, 64 * epsilon) * self.interquartile_range
         spread = xp.where(xp.isfinite(spread), spread, 0)
         return spread + _TIE_ULPS * epsilon * xp.abs(estimate)
 
-    @np.errstate(invalid="ignore")
     def shares_around(self, estimate: Array, epsilon: float) -> tuple[Array, Array]:
-        """The shares of replicates below the estimate, and tied with it."""
-        xp, slack = namespace(self._ordered), self.tie_slack(estimate, epsilon)[..., None]
+        """Return the shares of replicates below the estimate, and tied with it."""
+        below, tied = self.counts_around(estimate, self.tie_slack(estimate, epsilon))
+        return divide(below, self.count), divide(tied, self.count)
+
+    def counts_around(self, centre: Array, slack: Array) -> tuple[Array, Array]:
+        """Count the replicates more than ``slack`` below ``centre``, and those within it."""
+        xp, slack = namespace(self._ordered), slack[..., None]
 
         if self._is_one_finite_row and math.isfinite(slack[0, 0]):
-            gaps = self._ordered[0] - estimate
+            gaps = self._ordered[0] - centre
             below, through = gaps.searchsorted(-slack[0]), gaps.searchsorted(slack[0], "right")
-            return below / self.count, (through - below) / self.count
+            return below, through - below
 
         @np.errstate(invalid="ignore")
         def counts(components: slice) -> Array:
-            gaps = self._ordered[..., components, :] - estimate[..., components, None]
+            gaps = self._ordered[..., components, :] - centre[..., components, None]
             within = slack[..., components, :]
             return xp.stack([(gaps < -within).sum(axis=-1), (xp.abs(gaps) <= within).sum(axis=-1)])
 
@@ -104,25 +124,128 @@ class Distribution:
             below, tied = np.concatenate(map_blocks(counts, *self._ordered.shape[-2:]), axis=-1)
         else:
             below, tied = counts(slice(None))
-        return divide(below, self.count), divide(tied, self.count)
+        return below, tied
+
+    def searching(self) -> contextlib.AbstractContextManager[None]:
+        """Within this block, ranks need not be exact. A search must read its two ends after it."""
+        return contextlib.nullcontext()
 
     @functools.cached_property
     def _is_one_finite_row(self) -> bool:
-        """Arithmetic on scalars is then ten times faster, which a small analysis feels."""
+        """Whether scalar arithmetic will do, which is ten times faster in a small analysis."""
         row = self._ordered
         if type(row) is not np.ndarray or row.dtype != np.float64 or row.shape[:-1] != (1,):
             return False
-        return row.size == self.count[0] > 0 and math.isfinite(row[0, 0] + row[0, -1])
+        return 0 < row.size == int(self.count[0]) and math.isfinite(row[0, 0] + row[0, -1])
 
     def _at(self, ranks: Array) -> Array:
         return namespace(self._ordered).take_along_axis(self._ordered, ranks, axis=-1)
 
 
-def corrected_level(level: float, share_below: Array, acceleration: Array, count: Array) -> Array:
-    """The quantile level at which BCa finds the bound with confidence ``level``."""
-    xp = namespace(share_below)
-    least = 0.5 / xp.maximum(count, 1)
-    bias = normal_quantile(xp.minimum(xp.maximum(share_below, least), 1 - least))
-    score = bias + normal_quantile(level)
-    # Past the pole the formula would wrap round to the other tail.
-    return normal_share(bias + score / xp.maximum(1 - acceleration * score, 1e-3))
+def percentiles(replicates: Array) -> Callable[[Array | float], Array]:
+    """Return each component's exact quantile function. A long run sorts only its tails."""
+    short = replicates.shape[-2] < _FEWEST_REPLICATES or replicates.size < _FEWEST_VALUES
+    if short or not isinstance(replicates, np.ndarray) or replicates.ndim > 2:
+        return Distribution.of(replicates).quantile
+    whole = functools.cache(lambda: Distribution.of(replicates))
+    ends = functools.cache(lambda tail: _SortedTails.select(replicates, tail))
+
+    def quantile(level: Array | float) -> Array:
+        if np.ndim(level):
+            return whole().quantile(level)
+        # Rounding lets both ends of an interval share a sweep.
+        tail = math.ceil(min(level, 1 - level) * 2**12) / 2**12
+        return (ends(tail) or whole()).quantile(level)
+
+    return quantile
+
+
+class _SortedTails(Distribution):
+    """The lowest and highest replicates of each component, with padding between them."""
+
+    @classmethod
+    def select(cls, replicates: np.ndarray, tail: float) -> "_SortedTails | None":
+        """Keep at least the share ``tail`` at each end; None if failures or ties prevent it."""
+        count, width = replicates.shape
+        cutoffs = _cutoffs(replicates[: min(count // 8, _LARGEST_PILOT)], tail)
+        if cutoffs is None:
+            return None
+        blocks = map_blocks(
+            lambda rows: _padded_ends(replicates[rows], *cutoffs), count, width, least=_FEWEST_ROWS
+        )
+        kept = np.concatenate(blocks, axis=-1)
+        map_blocks(lambda components: kept[components].sort(), *kept.shape)
+
+        # The cut-offs were only a guess, and this check makes the result exact.
+        (low, high), depth = cutoffs, math.ceil(tail * count) + 2
+        if kept.shape[-1] < depth or not np.isfinite(kept[:, [0, -1]]).all():
+            return None
+        enough = (kept[:, [depth - 1]] <= low) & (kept[:, [-depth]] >= high)
+        return cls(kept, np.full(width, count)) if enough.all() else None
+
+    def _at(self, ranks: Array) -> Array:
+        count = self.count[..., None]
+        return super()._at(np.where(2 * ranks < count, ranks, ranks - count))
+
+
+def _cutoffs(pilot: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return columns of low and of high values, which should each cut off more than ``tail``."""
+    expected = tail * len(pilot)
+    rank = math.ceil(expected + _MARGIN * (math.sqrt(expected) + 1))
+    if 2 * rank > _LARGEST_SHARE_KEPT * len(pilot) or not np.isfinite(pilot).all():
+        return None
+    ordered = np.array(pilot.T, order="C")
+    ordered.sort()
+    low, high = ordered[:, [rank]], ordered[:, [-1 - rank]]
+    padding = _halfway(low, high)
+    few_ties = _outside(ordered, low, high).mean() <= _LARGEST_SHARE_KEPT
+    return (low, high) if few_ties and ((low < padding) & (padding < high)).all() else None
+
+
+def _padded_ends(block: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return a row for each component: its values outside the cut-offs, then padding."""
+    values = np.ascontiguousarray(block.T)
+    places = np.flatnonzero(_outside(values, low, high))
+    counts = np.diff(np.searchsorted(places, len(block) * np.arange(len(values) + 1)))
+    rows = np.repeat(_halfway(low, high), counts.max(), axis=-1)
+    rows[np.arange(counts.max()) < counts[:, None]] = values.take(places)
+    return rows
+
+
+def _outside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return which values lie outside the cut-offs. NaN does, so that no failure goes unseen."""
+    return ~((low < values) & (values < high))
+
+
+def _halfway(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return low / 2 + high / 2
+
+
+def normal_quantile(level: _Values) -> _Values:
+    def of_one(p: float) -> float:
+        return NormalDist().inv_cdf(p) if 0 < p < 1 else (p - 0.5) * math.inf
+
+    return _apply("ndtri", of_one, level)
+
+
+def normal_share(score: _Values) -> _Values:
+    """Return the standard normal distribution function."""
+    return _apply("ndtr", lambda z: math.erfc(-z / math.sqrt(2)) / 2, score)
+
+
+def student_quantile(degrees: Array | float, level: Array | float) -> Array:
+    import scipy.special
+
+    return scipy.special.stdtrit(degrees, level)
+
+
+def _apply(name: str, of_one: Callable[[float], float], values: Array | float) -> Any:
+    if isinstance(values, float):
+        return of_one(values)
+    if isinstance(values, jax.Array):
+        return getattr(jax.scipy.special, name)(values)
+    if values.size <= _FEW_FOR_PYTHON:
+        return np.array(list(map(of_one, values.ravel().tolist()))).reshape(values.shape)
+    import scipy.special
+
+    return getattr(scipy.special, name)(values)

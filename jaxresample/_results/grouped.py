@@ -1,42 +1,62 @@
-"""The result of `bootstrap` or `jackknife` with ``by=``."""
+"""The result of `bootstrap` or `jackknife` with ``by=``, and a digest of its groups' warnings."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import field, replace
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 
-from jaxresample._arrays import Tree
+from jaxresample._base.arrays import PyTree
+from jaxresample._base.errors import advise, withheld_warnings
+from jaxresample._data.frames import distinct_names
+from jaxresample._data.grouping import plain_label
 from jaxresample._engine.memory import TooLarge
-from jaxresample._errors import advise, withheld_warnings
-from jaxresample._inputs.frames import distinct_names
-from jaxresample._inputs.group_names import plain_label
 from jaxresample._results.base import STATIC, Result, pytree
-from jaxresample._results.bootstrap import BootstrapResult
-from jaxresample._results.digest import digest, doubts_of_groups, reason_of
-from jaxresample._results.forest import forest
 from jaxresample._results.intervals import END_NAMES
+from jaxresample._results.plots import Ax, forest
 from jaxresample._results.table import LabelledTable, Table, formatted
 
 _SUMMARIES = ("estimate", "se", "bias", "low", "high")
 _MOST_ROWS = 24
 _MOST_COMPONENTS = 5  # Of each group, in a table that is too long to show whole.
 
+_MOST_NAMES = 5
+_MOST_KINDS = 5
+_MOST_LETTERS = 400
+_NUMBER = re.compile(r"-?\d[\d,.]*(e[-+]?\d+)?")
+
 
 @pytree
 class GroupedResult(Result, Mapping[Any, Any]):
-    """A read-only mapping from each group's label to its result, in sorted order."""
+    """A read-only mapping from each group's label to its result, in sorted order.
+
+    `bootstrap` and `jackknife` return it when given ``by=``. Printing, `to_frame` and `plot` show
+    all groups together.
+
+    Attributes
+    ----------
+    failed
+        The groups that could not be analysed, each with its reason.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> groups = jrs.jackknife(jrs.stats.mean, [1.0, 2.0, 6.0, 4.0, 5.0, 9.0], by=list("aaabbb"))
+    >>> {label: round(float(result.estimate), 3) for label, result in groups.items()}
+    {'a': 3.0, 'b': 6.0}
+    """
 
     _results: tuple[Any, ...]
-    _labels: tuple[Any, ...] = field(metadata=STATIC)
+    _labels: tuple[Hashable, ...] = field(metadata=STATIC)
     _sizes: tuple[int, ...] = field(metadata=STATIC)
     _names: tuple[str, ...] = field(metadata=STATIC)
     """Of the label columns."""
-    _failed: tuple[tuple[Any, str], ...] = field(metadata=STATIC)
+    _failed: tuple[tuple[Hashable, str], ...] = field(metadata=STATIC)
 
-    def __getitem__(self, label: Any) -> Any:
+    def __getitem__(self, label: Hashable) -> Any:
         try:
             known = label if label in self._places else plain_label(label)
         except ValueError:
@@ -59,12 +79,22 @@ class GroupedResult(Result, Mapping[Any, Any]):
         """The groups that could not be analysed, each with its reason."""
         return MappingProxyType(dict(self._failed))
 
-    def map(self, f: Callable[[Tree], Tree]) -> "GroupedResult":
-        """Map each group's result. A group on which ``f`` raises joins `failed`."""
-        results, errors, said = {}, {}, {}
+    def map(self, f: Callable[[PyTree], PyTree]) -> "GroupedResult":
+        """Apply each group's ``map``.
+
+        Parameters
+        ----------
+        f
+            A function of one value of the statistic. A group on which it raises joins `failed`.
+
+        Returns
+        -------
+        GroupedResult
+        """
+        results, errors, warned = {}, {}, {}
         for label, result in zip(self._labels, self._results, strict=True):
             try:
-                with withheld_warnings() as said[label]:
+                with withheld_warnings() as warned[label]:
                     results[label] = result.map(f)
             except (Warning, TooLarge, MemoryError):
                 raise
@@ -73,8 +103,8 @@ class GroupedResult(Result, Mapping[Any, Any]):
         if not results:
             raise errors[self._labels[0]]
         failed = {label: reason_of(error) for label, error in errors.items()}
-        if news := doubts_of_groups(failed, said):
-            advise("\n".join(news))
+        if new_doubts := doubts_of_groups(failed, warned):
+            advise("\n".join(new_doubts))
         failed = dict(self._failed) | failed
         return replace(
             self,
@@ -86,7 +116,14 @@ class GroupedResult(Result, Mapping[Any, Any]):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The label columns' names, each group's own dict, the failures and any ``"doubts"``."""
+        """Return every group's summaries as plain Python numbers and lists.
+
+        Returns
+        -------
+        dict
+            ``"by"`` names the label columns, ``"groups"`` has each group's own dict, and
+            ``"failed"`` the failures. ``"doubts"`` is there if the call warned of any.
+        """
         self._require_single()
         groups = zip(self._labels, self._sizes, self._results, strict=True)
         return {
@@ -96,8 +133,18 @@ class GroupedResult(Result, Mapping[Any, Any]):
             **({"doubts": list(self._doubts)} if self._doubts else {}),
         }
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each group's estimate and 95% interval, with a panel for each component."""
+    def plot(self, ax: Ax = None) -> Any:
+        """Draw each group's estimate and 95% interval, with a panel for each component.
+
+        Parameters
+        ----------
+        ax
+            Where to draw: matplotlib Axes, one for each panel. The default is a new figure.
+
+        Returns
+        -------
+        Axes, or an array of them
+        """
         self._require_single()
         values, doubts = self._summaries(len(self))
         marks: dict[str, list[tuple[float, ...]]] = {}
@@ -117,7 +164,7 @@ class GroupedResult(Result, Mapping[Any, Any]):
         return self._captioned(panels, *doubts)
 
     @functools.cached_property
-    def _places(self) -> dict[Any, int]:
+    def _places(self) -> dict[Hashable, int]:
         return {label: at for at, label in enumerate(self._labels)}
 
     @property
@@ -130,7 +177,7 @@ class GroupedResult(Result, Mapping[Any, Any]):
 
     def _answering_in(self, library: str) -> Self:
         results = tuple(result._answering_in(library) for result in self._results)
-        return replace(self, _results=results, _library=library)
+        return replace(self, _results=results, _library=library, _doubts=tuple(self._doubts))
 
     def _has_intervals(self) -> bool:
         return True
@@ -148,8 +195,8 @@ class GroupedResult(Result, Mapping[Any, Any]):
         columns["name"] = [name or self._statistic for own in components for name in own]
         return columns | dict(zip(_SUMMARIES, np.concatenate(values).T, strict=True))
 
-    def _parts(self, label: Any) -> Sequence[Any]:
-        return label if len(self._names) > 1 else (label,)
+    def _parts(self, label: Hashable) -> Sequence[Hashable]:
+        return label if isinstance(label, tuple) and len(self._names) > 1 else (label,)
 
     def _components(self, count: int) -> list[list[str]]:
         labels = functools.cache(lambda layout: layout.labels())
@@ -158,17 +205,17 @@ class GroupedResult(Result, Mapping[Any, Any]):
     def _summaries(
         self, count: int, /, *args: Any, **kwargs: Any
     ) -> tuple[list[np.ndarray], list[str]]:
-        """For the first groups, a row of `_SUMMARIES` a component; and the intervals' doubts."""
-        values, said = [], {}
+        """Return a table of `_SUMMARIES` for each of the first groups, and their doubts."""
+        values, warned = [], {}
         for label, result in zip(self._labels[:count], self._results, strict=False):
             try:
-                with withheld_warnings() as said[label]:
+                with withheld_warnings() as warned[label]:
                     numbers = result._numbers(*args, **kwargs)
             except ValueError as error:
                 error.add_note(f"jaxresample: raised for the interval of group {label!r}.")
                 raise
             values.append(np.array([numbers[name] for name in _SUMMARIES]).T)
-        return values, digest(said)
+        return values, digest(warned)
 
     def _is_single(self) -> bool:
         return all(result._is_single() for result in self._results)
@@ -202,10 +249,48 @@ class GroupedResult(Result, Mapping[Any, Any]):
         first, notes = self._results[0], [f"{len(self):,} group{'s' * (len(self) > 1)}"]
         if self._failed:
             notes[0] += f", and {len(self._failed):,} failed"
-        if isinstance(first, BootstrapResult):
-            method = "Bootstrap"
-            notes.append(f"{first.n_resamples:,} resamples each")
-        else:
-            method = "Jackknife" if first.d == 1 else f"Delete-{first.d} jackknife"
+        method, details = first._method_of_groups()
+        notes += details
         title = f"{method} of {self._statistic} by {', '.join(self._names)}"
         return title, [*notes, f"{self._intervals} interval"]
+
+
+def digest(warned: Mapping[Any, Sequence[str]], prefix: str = "") -> list[str]:
+    """Return a line for each kind of message. Those that differ only in numbers are one kind."""
+    kinds: dict[str, dict[Hashable, str]] = {}
+    for label, messages in warned.items():
+        for message in messages:
+            kinds.setdefault(_NUMBER.sub("", message), {}).setdefault(label, message)
+    ordered = sorted(kinds.values(), key=len, reverse=True)
+    lines = []
+    for kind in ordered[:_MOST_KINDS]:
+        label, message = next(iter(kind.items()))
+        example = f" (here {_quoted(label)})" if len(set(kind.values())) > 1 else ""
+        message = " ".join(message.split())
+        message = message[:_MOST_LETTERS] + "..." * (len(message) > _MOST_LETTERS)
+        lines.append(f"{_named(list(kind))}{example}: {message}")
+    if rest := {label: None for kind in ordered[_MOST_KINDS:] for label in kind}:
+        lines.append(f"{_named(list(rest))}: other causes, not shown here.")
+    return [f"{prefix} {line}" if prefix else line[0].upper() + line[1:] for line in lines]
+
+
+def doubts_of_groups(failed: Mapping[Any, str], warned: Mapping[Any, Sequence[str]]) -> list[str]:
+    reasons = {label: [why] for label, why in failed.items()}
+    return [*digest(reasons, "Left out (see .failed):"), *digest(warned)]
+
+
+def reason_of(error: Exception) -> str:
+    """Return the error as the reason why a group failed."""
+    kind = "" if type(error) is ValueError and str(error) else f"{type(error).__name__}: "
+    return f"{kind}{error}".removesuffix(": ")
+
+
+def _named(labels: Sequence[Hashable]) -> str:
+    more = f" and {len(labels) - _MOST_NAMES:,} more" if len(labels) > _MOST_NAMES else ""
+    return f"group{'s' * (len(labels) > 1)} {', '.join(map(_quoted, labels[:_MOST_NAMES]))}{more}"
+
+
+def _quoted(label: Hashable) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_quoted, label))})"
+    return repr(label) if isinstance(label, str) else str(label)

@@ -5,12 +5,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, divide, namespace
-from jaxresample._inputs.arguments import fraction, one_of
+from jaxresample._base.arrays import Array, PyTree, divide, namespace
+from jaxresample._data.options import fraction, one_of
+from jaxresample._results.distribution import student_quantile
 from jaxresample._results.layout import Layout
-from jaxresample._results.normal import student_quantile
 
-Bound: TypeAlias = Callable[[float], Array]
+Level: TypeAlias = float | Array
+"""A probability, or one for each component."""
+
+Bound: TypeAlias = Callable[[Level], Array]
 """Maps p to the value that the parameter lies below with confidence p."""
 
 END_NAMES = ("95% low", "95% high")
@@ -21,10 +24,23 @@ LEAST_IN_TAIL = 5
 
 
 class Interval(NamedTuple):
-    """The ends of a confidence interval, each shaped like the statistic."""
+    """The ends of a confidence interval.
 
-    low: Tree
-    high: Tree
+    Attributes
+    ----------
+    low, high
+        Each is shaped like the statistic. The open end of a one-sided interval is infinite.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> low, high = jrs.jackknife(jrs.stats.mean, [1.0, 2.0, 6.0]).ci()
+    >>> print(f"{low:.2f} to {high:.2f}")
+    -3.57 to 9.57
+    """
+
+    low: PyTree
+    high: PyTree
 
 
 class Tails(NamedTuple):
@@ -35,6 +51,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def read(cls, level: float = 0.95, alternative: str = "two-sided") -> "Tails":
+        """Check the user's ``level`` and ``alternative``, and return their tails."""
         level = fraction("level", level)
         known = {
             "two-sided": cls((1 - level) / 2, (1 + level) / 2),
@@ -53,28 +70,30 @@ class Tails(NamedTuple):
 
     def ends(self, bound: Bound) -> tuple[Array, Array]:
         ends = [bound(end) for end in self.closed]
-        infinite = namespace(ends).full_like(ends[0], np.inf)
-        return -infinite if self.low is None else ends[0], infinite if self.high is None else ends[
-            -1
-        ]
+        return self.opened(ends[0], ends[-1])
+
+    def opened(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the two ends, with infinity in place of an open one."""
+        infinite = namespace(low, high).full_like(low, np.inf)
+        return -infinite if self.low is None else low, infinite if self.high is None else high
 
     def interval(self, bound: Bound, layout: Layout) -> Interval:
         return Interval(*map(layout.unflatten, self.ends(bound)))
 
 
 def ends_columns(bound: Bound) -> dict[str, Array]:
-    """The 95% interval, for a table."""
+    """Return the 95% interval as two columns of a table."""
     return dict(zip(END_NAMES, Tails.read().ends(bound), strict=True))
 
 
 def total_error(errors: Sequence[Array]) -> Array:
-    """The standard error of a sum of independent terms."""
+    """Return the standard error of a sum of independent terms."""
     xp = namespace(errors)
     return errors[0] if len(errors) == 1 else xp.hypot(errors[0], total_error(errors[1:]))
 
 
 def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]) -> Bound:
-    """Student's t bounds from each sample's standard error, with Welch's degrees of freedom."""
+    """Return Student's t bound from each sample's error, with Welch's degrees of freedom."""
     xp, total = namespace(errors), total_error(errors)
     if len(errors) == 1:
         return lambda p: centre + float(student_quantile(degrees[0], p)) * total
@@ -87,5 +106,5 @@ def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]
 
 
 def can_place(n_resamples: int, tail: float) -> bool:
-    """Whether enough replicates lie in a tail to say where it begins."""
+    """Return whether enough replicates lie in a tail to say where it begins."""
     return (n_resamples + 1) * tail >= LEAST_IN_TAIL - 1e-9

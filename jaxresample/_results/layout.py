@@ -3,21 +3,24 @@
 import math
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
-from jaxresample._arrays import Array, Tree, namespace, split_last_axis
-from jaxresample._inputs.kinds import Opaque
-from jaxresample._inputs.labelled import aligned, labelled
-from jaxresample._inputs.order import as_given
+from jaxresample._base.arrays import Array, PyTree, namespace, split_last_axis
+from jaxresample._data.encodings import Opaque, decoded
+from jaxresample._data.frames import aligned, labelled
 from jaxresample._results.storage import Stored
 
 
 @dataclass(frozen=True)
 class Layout(Stored):
-    structure: Any
+    """The structure, shapes and names of a statistic's value, whose numbers are its components."""
+
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     title: str = "statistic"
     names: tuple[str, ...] = ()
@@ -26,7 +29,7 @@ class Layout(Stored):
     """For each leaf, the names that it had as a Series, if any leaf had them."""
 
     @classmethod
-    def of(cls, value: Tree) -> "Layout":
+    def of(cls, value: PyTree) -> "Layout":
         leaves, structure = _leaves(value)
         for leaf in leaves:
             dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
@@ -45,7 +48,7 @@ class Layout(Stored):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def flatten(self, value: Tree, dtype: Any) -> Array:
+    def flatten(self, value: PyTree, dtype: DTypeLike) -> Array:
         leaves, structure = _leaves(value)
         if self.indexes and structure == self.structure:
             leaves = list(map(aligned, leaves, self.indexes, self.shapes))
@@ -59,18 +62,18 @@ class Layout(Stored):
         pieces = [xp.asarray(leaf).astype(dtype).reshape(-1) for leaf in leaves]
         return pieces[0] if len(pieces) == 1 else xp.concatenate(pieces)
 
-    def unflatten(self, flat: Array) -> Tree:
+    def unflatten(self, flat: Array) -> PyTree:
         """Restore the structure, keeping any leading axes."""
         return self.structure.unflatten([x[()] for x in split_last_axis(flat, self.shapes)])
 
     def unflatten_matrix(self, matrix: Array) -> Array:
-        """Shape s + s for a statistic of shape s; for a pytree, the flat matrix."""
+        """Reshape to s + s for a statistic of shape s. A pytree's matrix stays flat."""
         if not jax.tree_util.treedef_is_leaf(self.structure):
             return matrix
         return matrix.reshape(matrix.shape[:-2] + 2 * self.shapes[0])[()]
 
     def labels(self) -> list[str]:
-        """A name for each component."""
+        """Return a name for each component."""
         if len(self.names) == self.size and jax.tree_util.treedef_is_leaf(self.structure):
             return list(self.names)
         paths = [path for path, _ in jax.tree.leaves_with_path(self._skeleton())]
@@ -83,7 +86,8 @@ class Layout(Stored):
                 labels += [stem + (str(list(at)) if at else "") for at in np.ndindex(shape)]
         return labels
 
-    def _skeleton(self) -> Tree:
+    def _skeleton(self) -> PyTree:
+        """Return a value of this structure, with zeros as its leaves."""
         return self.structure.unflatten([0] * len(self.shapes))
 
     def _state(self) -> dict[str, Any]:
@@ -91,12 +95,12 @@ class Layout(Stored):
         return {**super()._state(), "structure": self._skeleton()}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> "Layout":
+    def _from_state(cls, state: dict[str, Any]) -> Self:
         return cls(**{**state, "structure": jax.tree.structure(state["structure"])})
 
 
-def _leaves(value: Tree) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(as_given(value), lambda node: isinstance(node, Opaque))
+def _leaves(value: PyTree) -> tuple[list[Any], PyTreeDef]:
+    leaves, structure = jax.tree.flatten(decoded(value), lambda node: isinstance(node, Opaque))
     for leaf in leaves:
         if isinstance(leaf, Opaque):
             leaf._refuse()

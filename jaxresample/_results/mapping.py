@@ -1,4 +1,4 @@
-"""Applies a function to the values of a statistic that a result holds."""
+"""The work behind a result's ``map``: applies a function to each value of the statistic."""
 
 import contextlib
 import importlib
@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import Array, Tree, is_traced, namespace, take
+from jaxresample._base.arrays import Array, PyTree, is_traced, namespace, take
+from jaxresample._base.errors import muted
+from jaxresample._data.frames import labelled
+from jaxresample._data.options import engine_for
 from jaxresample._engine import Engine
-from jaxresample._engine.memory import require_room
-from jaxresample._errors import muted
-from jaxresample._inputs.arguments import engine_for
-from jaxresample._inputs.labelled import labelled
+from jaxresample._engine.memory import require_memory
 from jaxresample._results.layout import Layout
 
 _TOO_MANY = "Return fewer values from the function passed to map."
@@ -31,7 +31,10 @@ class Mapped(NamedTuple):
 
 
 def apply(
-    function: Callable[[Tree], Tree], layout: Layout, estimate: Array, tables: Sequence[Array]
+    function: Callable[[PyTree], PyTree],
+    layout: Layout,
+    estimate: Array,
+    tables: Sequence[Array],
 ) -> Mapped:
     """Map the estimate and each row of the tables: compiled if JAX can, or else one by one."""
     if not callable(function):
@@ -51,7 +54,7 @@ def apply(
 
     by_name = None if is_traced(rows) else _by_name(engine, function, layout, rows[0])
 
-    def of_row(row: Array) -> Tree:
+    def of_row(row: Array) -> PyTree:
         return function((by_name or layout.unflatten)(row))
 
     if not by_name and (value := _traced_value(engine, of_row, rows)) is not None:
@@ -63,7 +66,7 @@ def apply(
     name = getattr(function, "__name__", "")
     title = f"{name if name.isidentifier() else 'a function'} of {layout.title}"
     mapped = replace(Layout.of(value), title=title)
-    require_room(len(rows), mapped.size, _TOO_MANY)
+    require_memory(len(rows), mapped.size, _TOO_MANY)
     values = run(engine, lambda row: mapped.flatten(of_row(row), rows.dtype), rows)
     first, *rest = namespace(values).split(values, np.cumsum(list(map(len, pieces)))[:-1].tolist())
     types = [
@@ -75,21 +78,21 @@ def apply(
 
 
 def _by_name(
-    engine: Engine, function: Callable[[Tree], Tree], layout: Layout, row: Array
-) -> Callable[[Array], Tree] | None:
-    """Maps a row to a value with named components, if the function is to get those.
+    engine: Engine, function: Callable[[PyTree], PyTree], layout: Layout, row: Array
+) -> Callable[[Array], PyTree] | None:
+    """Return a function from a row to named components, or None if ``function`` needs none.
 
     It gets the Series that the statistic returned, unless it fails on them. A built-in's array
     becomes a dict only if it fails on that.
     """
 
-    def takes(make: Callable[[Array], Tree]) -> bool:
+    def takes(make: Callable[[Array], PyTree]) -> bool:
         with contextlib.suppress(Exception), muted(), engine.precision():
             function(make(row.copy()))
             return True
         return False
 
-    def as_dict(row: Array) -> Tree:
+    def as_dict(row: Array) -> PyTree:
         return dict(zip(layout.names, row, strict=True))
 
     if not layout.indexes:
@@ -103,7 +106,7 @@ def _by_name(
         for x in layout.indexes
     ]
 
-    def as_series(row: Array) -> Tree:
+    def as_series(row: Array) -> PyTree:
         pairs = zip(jax.tree.leaves(layout.unflatten(row)), indexes, strict=True)
         return layout.structure.unflatten(
             [pd.Series(leaf.ravel(), index) if len(index) else leaf for leaf, index in pairs]
@@ -112,16 +115,16 @@ def _by_name(
     return as_series if takes(as_series) else None
 
 
-def _traced_value(engine: Engine, of_row: Callable[[Array], Tree], rows: Array) -> Tree:
-    """The shapes of the function's value, or None if it must run on the host."""
+def _traced_value(engine: Engine, of_row: Callable[[Array], PyTree], rows: Array) -> PyTree:
+    """Return the shapes of the function's value, or None if it must run on the host."""
     try:
         return engine.trace(of_row, jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))[2]
     except Exception as error:
         if not (engine.traced or is_traced(rows)):
             return None  # A real bug is raised again on the host.
         error.add_note(
-            "jaxresample: under jit, grad or vmap, map needs a function that JAX can trace. Write "
-            "it with jax.numpy, or call map outside the transformation."
+            "jaxresample: under jit, grad or vmap, map needs a function that JAX can compile. "
+            "Write it with jax.numpy, or call map on the result once it is returned."
         )
         raise
 
@@ -131,10 +134,10 @@ def _compiled(engine: Engine, flat: Callable[[Array], Array], rows: Array) -> Ar
     if not engine.traced:  # Results of similar length, as groups are, then share a program.
         rows = np.pad(rows, [(0, 2 ** (count - 1).bit_length() - count), (0, 0)], "edge")
     job = engine.prepare(lambda table: lambda at: flat(take(table, at)), rows)
-    return job.run(range(len(rows)), snug=True)[:count]
+    return job.run(range(len(rows)), fixed_count=True)[:count]
 
 
-def _one_by_one(engine: Engine, flat: Callable[[Array], Array], rows: np.ndarray) -> np.ndarray:
+def _one_by_one(engine: Engine, flat: Callable[[Array], Array], rows: Array) -> Array:
     with engine.precision(), np.errstate(all="ignore"):
         try:
             return np.array([np.asarray(flat(row)) for row in rows])

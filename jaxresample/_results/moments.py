@@ -4,15 +4,17 @@ Replicates lie along the second axis from the end, and components along the last
 """
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxresample._arrays import Array, divide, matmul, namespace, root
-from jaxresample._engine.lanes import map_blocks
+from jaxresample._base.arrays import Array, divide, matmul, namespace, root
+from jaxresample._engine.threads import map_blocks
 from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
+
+LARGEST_COVARIANCE = 256
+"""Without replicates, a covariance is kept for at most this many components."""
 
 _FEWEST_FOR_ONE_PASS = 16  # Fewer components are faster to transpose than to add as vectors.
 _SAFE_VARIANCE = 2.0**-200, 2.0**200  # Fourth powers then neither underflow nor overflow.
@@ -20,7 +22,7 @@ _SAFE_VARIANCE = 2.0**-200, 2.0**200  # Fourth powers then neither underflow nor
 
 @np.errstate(invalid="ignore")
 def deviations(replicates: Array, estimate: Array) -> Array:
-    """Centring on the estimate keeps sums accurate, and makes a constant's spread exactly zero."""
+    """Return the replicates less the estimate, so that a constant's spread is exactly zero."""
     return replicates - estimate[..., None, :]
 
 
@@ -38,8 +40,8 @@ class Moments(Stored):
 
     @classmethod
     def around(cls, replicates: Array, estimate: Array) -> "Moments":
-        """The moments of the deviations, which the host never holds all at once."""
-        if namespace(replicates, estimate) is not np:
+        """Return the moments of the replicates less the estimate, block by block on the host."""
+        if not (isinstance(replicates, np.ndarray) and isinstance(estimate, np.ndarray)):
             return cls.of(deviations(replicates, estimate))
 
         dtype = np.result_type(replicates, estimate)
@@ -61,13 +63,14 @@ class Moments(Stored):
     @classmethod
     @np.errstate(all="ignore")
     def of_each(cls, runs: np.ndarray, estimates: np.ndarray) -> list["Moments | None"]:
-        """`around` for each of a stack of runs, or None for one that is not all finite."""
+        """Return `around` for each of a stack of runs, or None for one that is not all finite."""
         stacked = cls._of_finite(np.subtract(runs.mT, estimates[..., None], order="C").mT)
         each = (cls(*fields) for fields in zip(*jax.tree.leaves(stacked), strict=True))
         return [x if np.isfinite(x.mean).all() else None for x in each]
 
     @classmethod
-    def of(cls, values: Array, included: Array = None) -> "Moments":
+    def of(cls, values: Array, included: Array | None = None) -> "Moments":
+        """Return the moments of the finite values, in the rows that are ``included``."""
         xp = namespace(values)
         finite = xp.isfinite(values)
         included = xp.asarray(True if included is None else included)
@@ -82,7 +85,7 @@ class Moments(Stored):
     @classmethod
     @np.errstate(all="ignore")
     def _in_one_pass(cls, replicates: np.ndarray, estimate: np.ndarray) -> "Moments | None":
-        """From powers of the deviations, or None if centring them afterwards would lose digits."""
+        """Centre the sums of powers afterwards, or return None if that would lose digits."""
         count, gaps = replicates.shape[-2], deviations(replicates, estimate)
         squares = gaps * gaps
         mean, second = (np.einsum("...ij->...j", each) / count for each in (gaps, squares))
@@ -102,13 +105,14 @@ class Moments(Stored):
 
     @classmethod
     def _of_finite(cls, scratch: np.ndarray) -> "Moments":
-        """It overwrites its input."""
+        """Return the moments of finite values, overwriting them."""
         mean = scratch.mean(axis=-2)
         scratch -= mean[..., None, :]
         count = np.full_like(mean, scratch.shape[-2])
         return cls(count, _no_failures(mean), mean, *_power_sums(scratch))
 
     def merge(self, other: "Moments") -> "Moments":
+        """Return the moments of both sets of replicates together."""
         xp = namespace(self.count, other.count)
         count = self.count + other.count
         mine, theirs = divide(self.count, count, 0), divide(other.count, count, 0)
@@ -135,13 +139,13 @@ class Moments(Stored):
         return namespace(self.count).where(self.count > 0, self.mean, np.nan)
 
     def spread(self, ddof: int) -> Array:
-        """The standard deviation, with divisor count - ddof."""
+        """Return the standard deviation, with divisor count - ddof."""
         return self.unit * root(
             divide(self.squares, namespace(self.count).maximum(self.count - ddof, 0))
         )
 
     def spread_error(self) -> Array:
-        """The standard error of `spread`, by the delta method."""
+        """Return the standard error of `spread`, by the delta method."""
         excess = divide(self.fourths, self.squares**2, otherwise=0) - divide(1, self.count)
         return self.spread(1) * root(namespace(self).maximum(excess, 0)) / 2
 
@@ -160,7 +164,8 @@ class Products(Stored):
     sums: Array
 
     @classmethod
-    def of(cls, values: Array, included: Array = None) -> "Products":
+    @np.errstate(over="ignore", invalid="ignore")
+    def of(cls, values: Array, included: Array | None = None) -> "Products":
         xp = namespace(values)
         usable = (
             xp.isfinite(values) if included is None else xp.isfinite(values) & included[:, None]
@@ -173,6 +178,7 @@ class Products(Stored):
         sums = matmul(centred.mT, centred) - count * mean * mean.mT
         return cls(count, mean + pivot[..., None], sums)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def merge(self, other: "Products") -> "Products":
         count, gap = self.count + other.count, other.mean - self.mean
         theirs = divide(other.count, count, otherwise=0)
@@ -183,10 +189,10 @@ class Products(Stored):
         return divide(self.sums, namespace(self).maximum(self.count - ddof, 0))
 
 
-def count_of(failed: Array) -> Any:
-    return (
-        int(failed) if isinstance(failed, np.ndarray | np.generic) and not failed.ndim else failed
-    )
+def length(values: Array, weights: Array | float = 1) -> Array:
+    """Return the root of each column's weighted sum of squares, which need not fit in a float."""
+    unit = namespace(values).abs(values).max(axis=-2, keepdims=True)
+    return unit[..., 0, :] * root((weights * divide(values, unit, otherwise=0) ** 2).sum(axis=-2))
 
 
 def _no_failures(mean: np.ndarray) -> Array:
@@ -194,10 +200,7 @@ def _no_failures(mean: np.ndarray) -> Array:
 
 
 def _power_sums(centred: Array) -> tuple[Array, ...]:
-    """A unit, and in it the sums of squares, cubes and fourth powers.
-
-    It overwrites a NumPy input.
-    """
+    """Return a unit, and in it the sums of powers 2, 3 and 4. A NumPy input is overwritten."""
     xp = namespace(centred)
     unit = _power_of_two(xp.maximum(centred.max(axis=-2), -centred.min(axis=-2)))
     centred /= xp.where(unit == 0, 1, unit)[..., None, :]
@@ -213,6 +216,6 @@ def _column_products(left: Array, right: Array) -> Array:
 
 
 def _power_of_two(size: Array) -> Array:
-    """A power of two near ``size``, or zero. Dividing by it is exact, and it has no derivative."""
+    """Return a power of two near ``size``, or zero: an exact divisor with no derivative."""
     xp = namespace(size)
     return xp.where(size > 0, xp.ldexp(xp.full_like(size, 0.5), xp.frexp(size)[1]), 0)

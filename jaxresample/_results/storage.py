@@ -5,53 +5,79 @@ new version, and a migration in `restore`.
 """
 
 import dataclasses
-import importlib
-import os
 import pkgutil
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-FORMAT = 2
-"""Format 1 lacks ``_doubts``, ``_library``, ``_jackknives`` and ``_units``, which have defaults."""
+FORMAT = 3
+"""Earlier formats lack only fields that have defaults.
 
-_TYPES: dict[str, type["Stored"]] = {}
+Format 2 lacks a test's ``_counts`` and ``_n_counted``. Format 1 also lacks ``_doubts``,
+``_library``, ``_jackknives`` and ``_units``.
+"""
+
+_STORED = {
+    "BootstrapErrorResult": "_prediction.result:BootstrapErrorResult",
+    "BootstrapResult": "_bootstrap.result:BootstrapResult",
+    "CrossValidationResult": "_prediction.result:CrossValidationResult",
+    "Dealt": "_bootstrap.acceleration:GroupsLeftOut",
+    "GroupedResult": "_results.grouped:GroupedResult",
+    "IdealBootstrapResult": "_bootstrap.ideal:IdealBootstrapResult",
+    "InfinitesimalResult": "_jackknife.result:InfinitesimalResult",
+    "InfluenceCurves": "_jackknife.result:InfluenceCurves",
+    "InfluenceResult": "_jackknife.result:InfluenceResult",
+    "JackknifeResult": "_jackknife.result:JackknifeResult",
+    "Jackknives": "_bootstrap.acceleration:Jackknives",
+    "Layout": "_results.layout:Layout",
+    "LeftOut": "_bootstrap.acceleration:LeftOut",
+    "ModelSelectionResult": "_prediction.result:ModelSelectionResult",
+    "Moments": "_results.moments:Moments",
+    "ParametricTestResult": "_hypothesis.result:ParametricTestResult",
+    "Products": "_results.moments:Products",
+    "Replaced": "_bootstrap.acceleration:Replaced",
+    "Shifts": "_bootstrap.acceleration:Influences",
+    "SignificanceResult": "_hypothesis.result:SignificanceResult",
+    "Tangent": "_bootstrap.acceleration:Tangent",
+    "WildTestResult": "_hypothesis.wild_result:WildTestResult",
+}
+"""The class behind each name that a pickle may hold. A class may move, but its name here stays."""
 
 
 class Stored:
     """A dataclass that pickles in the versioned format."""
 
-    def __init_subclass__(cls) -> None:
-        _TYPES.setdefault(cls.__name__, cls)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (FORMAT, type(self).__name__, self._state())
+        return restore, (FORMAT, _stored_name(type(self)), self._state())
 
     def _state(self) -> dict[str, Any]:
         names = [field.name for field in fields_of(self) if not field.metadata.get("live")]
         return {name: _on_host(getattr(self, name)) for name in names}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
+    def _from_state(cls, state: dict[str, Any]) -> Self:
         return cls(**state)
+
+
+def _stored_name(cls: type) -> str:
+    home = f"{cls.__module__.removeprefix('jaxresample.')}:{cls.__name__}"
+    return {home: name for name, home in _STORED.items()}[home]
 
 
 def fields_of(dataclass: Any) -> tuple[dataclasses.Field, ...]:
     return dataclasses.fields(dataclass)
 
 
-def restore(version: int, name: str, state: dict[str, Any]) -> Any:
+def restore(version: int, name: str, state: dict[str, Any]) -> Stored:
+    """Rebuild a stored object. Pickles call this."""
     if version > FORMAT:
         raise ValueError(
             f"This result was stored in format {version}, and this release reads up to {FORMAT}. "
             "Upgrade jaxresample."
         )
-    if name not in _TYPES:  # A type registers as it is imported, which the package puts off.
-        for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
-            importlib.import_module(f".{module.name}", __package__)
-    return _TYPES[name]._from_state(state)
+    return pkgutil.resolve_name(f"jaxresample.{_STORED[name]}")._from_state(state)
 
 
-def _on_host(value: Any) -> Any:
+def _on_host(value: object) -> object:
     return np.asarray(value)[()] if isinstance(value, jax.Array) else value

@@ -1,18 +1,25 @@
-"""A short table, as text or HTML."""
+"""Tables of summaries: as text, as HTML, and as a pandas or polars data frame."""
 
 import html
+import importlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jaxresample._arrays import Array
+from jaxresample._base.arrays import Array
+from jaxresample._data.pieces import Batches
 
 _MOST_ROWS = 12
+
+_MOST_ITEMS = 64  # A longer list holds values, not columns.
 
 
 @dataclass(frozen=True)
 class Table:
+    """A printed result: a row for each label, then notes and warnings."""
+
     title: str
     labels: Sequence[str]
     columns: Mapping[str, Array]
@@ -60,7 +67,7 @@ class Table:
 
 @dataclass(frozen=True)
 class LabelledTable(Table):
-    """One with several columns of text, whose cells are written already, header first."""
+    """A table with several columns of text, whose cells are written already, header first."""
 
     cells: Sequence[list[str]] = ()
     text_columns: Collection[int] = ()
@@ -73,16 +80,43 @@ class LabelledTable(Table):
 
 
 def _escaped(text: str) -> str:
-    """A notebook would typeset what lies between dollars, unless these classes forbid it."""
+    """Escape text for HTML, and stop a notebook from typesetting what lies between dollars."""
     if "$" in text or "\\" in text:
         return f'<span class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</span>'
     return html.escape(text)
 
 
 def formatted(row: np.ndarray) -> list[str]:
-    """Four significant digits, or as many as it takes to tell large neighbours apart."""
+    """Format to four significant digits, or as many as tell large neighbours apart."""
     for digits in range(4, 16):
         distinct = {f"{value:.{digits}g}" for value in row if abs(value) >= 1000}
         if len(distinct) == len({f"{value:.15g}" for value in row if abs(value) >= 1000}):
             break
     return [f"{value:.{digits + 2 if abs(value) >= 1000 else 4}g}" for value in row]
+
+
+def library_of(*inputs: object) -> str:
+    """Return "polars" if any input came from it, and otherwise "pandas"."""
+
+    def is_polars(value: object) -> bool:
+        if isinstance(value, Batches):
+            return value._library == "polars"
+        if isinstance(value, Mapping):
+            return any(map(is_polars, value.values()))
+        if isinstance(value, list | tuple):
+            return any(map(is_polars, value[:_MOST_ITEMS]))
+        return type(value).__module__.partition(".")[0] == "polars"
+
+    return "polars" if is_polars(inputs) else "pandas"
+
+
+def frame(library: str, columns: Mapping[str, object]) -> Any:
+    """Return a data frame of ``library``, which is imported only now."""
+    try:
+        module = importlib.import_module(library)
+    except ImportError as error:
+        raise ImportError(
+            f"to_frame() needs {library}: pip install {library}, or use to_dict()."
+        ) from error
+    # polars refuses a column of mixed kinds unless it may find them a common type.
+    return module.DataFrame(columns, **({"strict": False} if library == "polars" else {}))

@@ -1,1 +1,1 @@
-"""Schemes say how a study's design is resampled, by choosing a plan for the data."""
+"""One file for each scheme: a study's design, as a choice of plan for the data."""

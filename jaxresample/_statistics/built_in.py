@@ -1,27 +1,109 @@
-"""Built-in statistics that are one plain function each."""
+"""What the built-in statistics share: their help pages, their checks, and `built_in`."""
 
-from collections.abc import Callable, Hashable, Sequence
+import inspect
+import sys
+import textwrap
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxresample._arrays import Array, Sample, along_rows, as_table, divide, root, row_count
-from jaxresample._plans.base import Part
+from jaxresample._base.arrays import PyTree, Sample, along_rows, row_count
+from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher
 from jaxresample._statistics.derived import Derived
 
+COLUMNS = {"x": "One value a row, or a column for each variable."}
+PAIRS = {"x": "One value a row, or several columns.", "y": "Of x's shape, unless either is 1-D."}
+_WEIGHTS = "Counts for the rows; a tuple of arrays for independent samples."
+
+
+class Public(Statistic):
+    """A statistic that ``help`` shows as a function, once `publish` has given it a page."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Self:
+        """Return itself, as a static method does. By this ``inspect`` knows a function."""
+        return self
+
+    def __reduce__(self) -> str | tuple[object, ...]:
+        """Pickle a member of ``stats`` by its name, as a function is."""
+        is_member = getattr(sys.modules.get(self.__module__), self.name, None) is self
+        return self.name if is_member else super().__reduce__()
+
+
+_PublicT = TypeVar("_PublicT", bound=Public)
+
+
+def publish(
+    statistic: _PublicT,
+    summary: str,
+    parameters: Mapping[str, str],
+    returns: str,
+    example: tuple[str, object] | None = None,
+    reference: str = "",
+) -> _PublicT:
+    """Give a statistic a signature and a numpydoc page. ``example`` is arguments and a value."""
+    entries = [f"{name} : array_like\n    {text}" for name, text in parameters.items()]
+    sections = {
+        "Parameters": "\n".join([*entries, f"weights : array_like, optional\n    {_WEIGHTS}"]),
+        "Returns": f"float or array\n    {returns}",
+        "References": textwrap.fill(reference, 80),
+        "Examples": example
+        and ">>> import jaxresample as jrs\n"
+        f">>> jrs.stats.{statistic.name}({example[0]}).round(3).tolist()\n{example[1]}",
+    }
+    written = [f"{title}\n{'-' * len(title)}\n{text}" for title, text in sections.items() if text]
+    return as_function(statistic, "\n\n".join([summary, *written]), list(parameters))
+
+
+def as_function(statistic: _PublicT, page: str | None, names: Sequence[str] = ()) -> _PublicT:
+    """Give a statistic a function's attributes. ``names`` spell out ``*data``, if it is fixed."""
+    data, *options = inspect.signature(statistic.__call__).parameters.values()
+    named = [inspect.Parameter(name, data.POSITIONAL_ONLY) for name in names if name[0] != "*"]
+    parameters = [each.replace(annotation=each.empty) for each in (*(named or [data]), *options)]
+    vars(statistic).update(
+        __name__=statistic.name,
+        __module__="jaxresample.stats",
+        __doc__=page,
+        __signature__=inspect.Signature(parameters),
+    )
+    return statistic
+
+
+def built_in(
+    check: Callable[[str, Sample], None] = lambda name, data: None, *, smooth: bool
+) -> Callable[[Callable[..., PyTree]], "BuiltIn"]:
+    """Make a built-in of a JAX function of paired rows. Its docstring is its help page.
+
+    ``check(name, data)`` refuses data that the function cannot use. Unless it is ``smooth``, the
+    jackknife warns. The forms in weights and sums are derived, as for a user's function.
+    """
+
+    def decorate(function: Callable[..., PyTree]) -> BuiltIn:
+        names = list(inspect.signature(function).parameters)
+        made = BuiltIn(
+            function.__name__,
+            function,
+            arity=len(names),
+            paired=True,
+            check_data=check,
+            smooth=smooth,
+        )
+        return as_function(made, function.__doc__, names)
+
+    return decorate
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BuiltIn(Derived):
-    """A smooth function of paired data. It never changes, so a warm call need not trace it."""
+class BuiltIn(Derived, Public):
+    """A plain function that never changes, so that a warm call need not trace it."""
 
     check_data: Callable[[str, Sample], None] = lambda name, data: None
+    smooth: bool = True
 
     form = "weights"
-    smooth = True
     is_users = False
 
     @property
@@ -31,59 +113,33 @@ class BuiltIn(Derived):
     def identity_on(self, data: Sample, totals: tuple[int, ...] | None = None) -> Hashable:
         return self.identity
 
-    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         Statistic.bind(self, args, paired)
         return super().bind(args, paired)
 
     def check(self, data: Sample) -> None:
         self.check_data(self.name, data)
 
-    def takes_weights_from(self, parts: Sequence[Part]) -> bool:
+    def takes_weights_from(self, parts: Sequence[PlannedSample]) -> bool:
         return not all(part.plan.gives_data for part in parts)
 
     def weigher(self, data: Sample) -> Weigher:
         if row_count(data) > 1:
             return super().weigher(data)
-        # A jaxpr cannot tell one row from a broadcast, so it gets an absent twin.
+        # A jaxpr cannot tell one row from a broadcast, so a second row of weight zero is added.
         weigh = super().weigher(jax.tree.map(lambda x: jnp.concatenate([x, x]), data))
         return lambda weights: weigh([jnp.pad(weights[0], (0, 1))])
 
 
 def require_two_columns(name: str, data: Sample) -> None:
-    shapes: list[Any] = [getattr(argument, "shape", None) for argument in data]
-    if None in shapes or (shapes[0] != shapes[1] and min(map(len, shapes)) > 1):
+    """Refuse two arguments that `side_by_side` cannot match."""
+    x, y = shapes = [getattr(argument, "shape", None) for argument in data]
+    if x is None or y is None or (x != y and min(len(x), len(y)) > 1):
         raise ValueError(f"{name} needs two arrays of one shape, or one of them 1-D, not {shapes}.")
 
 
-def side_by_side(x: Array, y: Array) -> tuple[Array, Array]:
-    """Repeat a single column for each column of the other."""
+def side_by_side(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Broadcast x and y to one shape, repeating a 1-D one for each column of the other."""
     widest = max(x, y, key=jnp.ndim)
     x, y = (jnp.broadcast_to(along_rows(each, widest), widest.shape) for each in (x, y))
     return x, y
-
-
-def _ratio(x: Array, y: Array) -> Array:
-    """The sum of x over the sum of y."""
-    x, y = side_by_side(x, y)
-    return x.sum(axis=0) / y.sum(axis=0)
-
-
-def _spearman(x: Array, y: Array) -> Array:
-    """The correlation of the ranks, with ties sharing their mean rank."""
-    x, y = side_by_side(_centred_ranks(x), _centred_ranks(y))
-    spread = root((x * x).mean(axis=0)) * root((y * y).mean(axis=0))
-    return jnp.clip(divide((x * y).mean(axis=0), spread), -1, 1)
-
-
-def _centred_ranks(values: Array) -> Array:
-    from jax.scipy.stats import rankdata  # Slow to import.
-
-    ranks = jnp.stack([rankdata(column) for column in as_table(values).T], axis=1)
-    centred = (ranks - ranks.mean(axis=0, keepdims=True)).astype(values.dtype)
-    # Under fractional weights a constant column would otherwise keep its rounding error.
-    varies = jnp.ptp(ranks, axis=0, keepdims=True) > 0
-    return jnp.where(varies, centred, np.nan).reshape(values.shape)
-
-
-spearman = BuiltIn("spearman", _spearman, arity=2, paired=True, check_data=require_two_columns)
-ratio = BuiltIn("ratio", _ratio, arity=2, paired=True, check_data=require_two_columns)

@@ -1,46 +1,61 @@
 """Numbers the classes of labels and predictions, since counting them needs a fixed shape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import Array, Sample, Tree, is_traced, namespace
-from jaxresample._inputs.data import Data, checked_data, require_rows
-from jaxresample._inputs.frames import title_of
-from jaxresample._inputs.kinds import Kind, Kinded, Objects, is_kinded, places
-from jaxresample._inputs.source import Source
-from jaxresample._inputs.text import Words, in_one_vocabulary
-from jaxresample._inputs.typed import read_typed
+from jaxresample._base.arrays import Array, PyTree, Sample, is_traced, namespace
+from jaxresample._data.data import Data, RawData
+from jaxresample._data.encodings import Encoded, Encoding, ObjectEncoding, as_indices, is_encoded
+from jaxresample._data.floats import Argument, require_rows
+from jaxresample._data.frames import title_of
+from jaxresample._data.text import TextEncoding, in_one_vocabulary
+from jaxresample._data.typed import read_typed
+from jaxresample._statistics.base import Statistic
 
-_LEAST_ROOM, _MOST_ROOM = 64, 1024
+_LEAST_CAPACITY, _MOST_CAPACITY = 64, 1024
 
 
 @dataclass(frozen=True)
-class Classes(Kind):
-    """Labels that are numbers, and travel as their places among the classes."""
+class ClassEncoding(Encoding):
+    """Numeric labels, stored as their positions in the sorted list of classes."""
 
     count: int
-    labels: tuple[Any, ...] = ()
+    labels: tuple[int, ...] = ()
     """Unknown if they are traced. ``count`` is then only a bound."""
 
-    def given(self, values: Array) -> Array:
+    def decode(self, values: Array) -> Array:
         if not self.labels:
             return values
         xp = namespace(values)
         return xp.asarray(self.labels, values.dtype)[xp.nan_to_num(values).astype(int)] + 0 * values
 
 
-def read_classes(name: str, source: Source) -> Data:
-    """Concrete labels are numbered before they become floats, which could merge long ones."""
+class NeedsClasses:
+    """A metric that a resample distorts by lacking a class. The bootstrap warns of it."""
+
+    lacking: str
+    """What such rows lack, and what the metric then does."""
+    counter: Statistic
+    """A statistic of the same data: how many of the needed classes its labels have."""
+
+    def class_sizes(self, labels: PyTree) -> np.ndarray:
+        """Return the number of rows in each class that it needs."""
+        raise NotImplementedError
+
+
+def read_classes(name: str, source: RawData) -> Data:
+    """Read labels and predictions as class numbers. Floats could merge long integer labels."""
     columns = [
         _column(name, value, argument)
         for value, argument in zip(source.unlabelled, source.names, strict=True)
     ]
     are_text = [
-        is_kinded(x) and isinstance(x.kind, Words) and bool(x.kind.vocabulary) for x in columns
+        is_encoded(x) and isinstance(x.encoding, TextEncoding) and bool(x.encoding.vocabulary)
+        for x in columns
     ]
     if all(are_text):
         columns = in_one_vocabulary(columns)
@@ -54,57 +69,63 @@ def read_classes(name: str, source: Source) -> Data:
     else:
         columns = _numbered_exactly(name, columns)
     titles = [(title,) if (title := title_of(value)) else () for value in source.unlabelled]
-    named = list(zip(columns, titles, strict=True))
-    return checked_data(named, source.paired, source.nan_policy, source.names, source.least_rows)
+    return source.checked(list(map(Argument, columns, titles)))
 
 
 @dataclass
-class Numbering:
+class ClassNumbering:
     """Gives a class the same number in every piece of a sample."""
 
     name: str
-    read_one: Callable[[Source], Data]
+    read_one: Callable[[RawData], Data]
     counts_each: bool
-    """Whether each class needs room of its own, which the first piece must then fix."""
-    numbers: dict[Any, int] = field(default_factory=dict)
-    room: int = 0
+    """Whether each class is counted apart, so that the first piece must fix the capacity."""
+    numbers: dict[Hashable, int] = field(default_factory=dict)
+    capacity: int = 0
 
-    def read(self, source: Source) -> Data:
+    def read(self, source: RawData) -> Data:
         data = self.read_one(source)
-        kind = data.arguments[0].kind
-        labels = kind.vocabulary if isinstance(kind, Words) else kind.labels
+        encoding = data.arguments[0].encoding
+        labels = encoding.vocabulary if isinstance(encoding, TextEncoding) else encoding.labels
         own = [self.numbers.setdefault(label, len(self.numbers)) for label in labels]
-        self.room = self.room or min(max(2 * len(own), _LEAST_ROOM), _MOST_ROOM)
-        if self.counts_each and len(self.numbers) > self.room:
+        self.capacity = self.capacity or min(max(2 * len(own), _LEAST_CAPACITY), _MOST_CAPACITY)
+        if self.counts_each and len(self.numbers) > self.capacity:
             raise ValueError(
-                f"{self.name} has room for {self.room} classes: twice the first piece's, from "
-                f"{_LEAST_ROOM} to {_MOST_ROOM:,}. Start with a piece that has more of them."
+                f"{self.name} has room for {self.capacity} classes: twice the first piece's, from "
+                f"{_LEAST_CAPACITY} to {_MOST_CAPACITY:,}. Start with a piece that has more of "
+                "them."
             )
         table = np.array([*own, np.nan])
         codes = (np.nan_to_num(x.values, nan=len(own)).astype(np.intp) for x in data.arguments)
-        return replace(data, arguments=tuple(Kinded(table[x], Classes(self.room)) for x in codes))
+        return replace(
+            data, arguments=tuple(Encoded(table[x], ClassEncoding(self.capacity)) for x in codes)
+        )
 
 
 def numbered(data: Sample) -> Sample:
-    """For labels whose values are not known: each might be a class of its own."""
-    if is_kinded(data[0]):
+    """Number traced labels, with space for each to be a class of its own."""
+    if is_encoded(data[0]):
         return data
     pool = jnp.sort(jnp.concatenate(data))
-    codes = (if_whole(jnp.searchsorted(pool, x).astype(x.dtype), x) for x in data)
-    return tuple(Kinded(each, Classes(len(pool))) for each in codes)
+    codes = (nan_unless_label(jnp.searchsorted(pool, x).astype(x.dtype), x) for x in data)
+    return tuple(Encoded(each, ClassEncoding(len(pool))) for each in codes)
 
 
-def class_count(column: Kinded) -> int:
-    kind: Any = column.kind
-    return len(kind.vocabulary) if isinstance(kind, Words) else kind.count
+def class_count(column: Encoded) -> int:
+    """Return how many classes a numbered column may hold."""
+    if isinstance(column.encoding, TextEncoding):
+        return len(column.encoding.vocabulary)
+    assert isinstance(column.encoding, ClassEncoding)
+    return column.encoding.count
 
 
-def codes_of(column: Tree) -> Array:
-    return column.values if is_kinded(column) else column
+def codes_of(column: PyTree) -> jax.Array:
+    """Return a column's class numbers, or its values if it has not been numbered."""
+    return column.values if is_encoded(column) else column
 
 
-def if_whole(values: Array, labels: Array) -> Array:
-    """NaN in the rows whose label is missing, or is a score that a trace kept from the checks."""
+def nan_unless_label(values: jax.Array, labels: jax.Array) -> jax.Array:
+    """Return ``values``, with NaN where a label is missing or is not a whole number."""
     return jnp.where(labels == jnp.round(labels), values, np.nan)
 
 
@@ -114,7 +135,7 @@ def require_columns(name: str, data: Sample) -> None:
 
 
 def known_classes(name: str, *columns: Array) -> np.ndarray:
-    """The distinct labels of those columns that are not traced."""
+    """Return the distinct labels of the concrete columns, and refuse scores."""
     found = np.unique(np.concatenate([[], *(x for x in columns if not is_traced(x))]))
     found = found[~np.isnan(found)]
     if len(scores := found[(found != np.round(found)) | np.isinf(found)]):
@@ -126,31 +147,34 @@ def known_classes(name: str, *columns: Array) -> np.ndarray:
     return found
 
 
-def _column(name: str, value: Any, argument: str) -> Tree:
+def _column(name: str, value: object, argument: str) -> PyTree:
     column = read_typed(value, argument)
     require_columns(name, (column,))
     require_rows(value, codes_of(column), argument)
     return column
 
 
-def _numbered_exactly(name: str, columns: list[Tree]) -> list[Tree]:
+def _numbered_exactly(name: str, columns: list[PyTree]) -> list[PyTree]:
     distinct = [np.unique(codes_of(column), return_inverse=True) for column in columns]
     labels = [_labels(name, x, found) for x, (found, _) in zip(columns, distinct, strict=True)]
     classes = tuple(sorted(set().union(*labels)))
-    kind, code = Classes(len(classes), classes), {label: at for at, label in enumerate(classes)}
+    encoding, code = (
+        ClassEncoding(len(classes), classes),
+        {label: at for at, label in enumerate(classes)},
+    )
     dtype = np.result_type(*map(codes_of, columns))
     # A NaN sorts last.
     return [
-        Kinded(np.array([*map(code.get, own), np.nan], dtype)[rows], kind)
+        Encoded(np.array([*map(code.get, own), np.nan], dtype)[rows], encoding)
         for own, (_, rows) in zip(labels, distinct, strict=True)
     ]
 
 
-def _labels(name: str, column: Tree, distinct: np.ndarray) -> list[int]:
+def _labels(name: str, column: PyTree, distinct: np.ndarray) -> list[int]:
     found = known_classes(name, distinct)
-    if not (is_kinded(column) and isinstance(column.kind, Objects)):
+    if not (is_encoded(column) and isinstance(column.encoding, ObjectEncoding)):
         return list(map(int, found))
-    items = column.kind.items[places(found, column.kind.items.size)].tolist()
+    items = column.encoding.items[as_indices(found, column.encoding.items.size)].tolist()
     if not all(isinstance(item, int | np.integer) for item in items):
         raise TypeError(f"{name} needs labels that are all integers, booleans or text.")
     return list(map(int, items))

@@ -7,12 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxresample._arrays import Array, Sample, Tree, is_traced, take
-from jaxresample._inputs.data import Data
-from jaxresample._inputs.frames import frame_of, series_of
-from jaxresample._inputs.labelled import labelled
-from jaxresample._inputs.source import Source
-from jaxresample._plans.base import Part
+from jaxresample._base.arrays import PyTree, Sample, is_traced, take
+from jaxresample._data.data import Data, RawData
+from jaxresample._data.frames import frame_of, labelled, series_of
+from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import (
     Route,
     Statistic,
@@ -35,7 +33,7 @@ _INHERITED = (
 )
 
 
-_REASON = "it runs on the host"
+_REASON = "it runs in plain Python"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,31 +44,36 @@ class OnHost(Statistic):
         for attribute in _INHERITED:
             object.__setattr__(self, attribute, getattr(self.inner, attribute))
 
-    def evaluate(self, data: Sample) -> Tree:
+    def evaluate(self, data: Sample) -> PyTree:
         return _as_arrays(self.inner.evaluate(_private_copy(data)))
 
     def weigher(self, data: Sample) -> Weigher:
         return lambda weights: self.inner.weigher(_private_copy(data))(_private_copy(weights))
 
-    def route(self, parts: Sequence[Part]) -> Route:
+    def route(self, parts: Sequence[PlannedSample]) -> Route:
         """Return what `finish` needs: data, and weights if rows alone will not do."""
         weighs = self.inner.takes_weights_from(parts)
         if not weighs and all(part.plan.gives_data for part in parts):
-            return lambda number: (resampled(parts, number), None)
+            return lambda number: (resampled(parts, number), None, None)
         if not weighs and not all(p.plan.gives_weights and p.plan.whole_weights for p in parts):
             raise self.lacks_weights(f"{_REASON}, and these weights are fractions")
-        data = arguments_of(parts)
-        return lambda number: (data, [part.weights(number) for part in parts])
+        data, clusters = arguments_of(parts), [part.plan.cluster_codes for part in parts]
+        return lambda number: (data, [part.weights(number) for part in parts], clusters)
 
-    def finish(self, drawn: tuple[Sample, Sequence[Array] | None]) -> Tree:
+    def finish(self, drawn: tuple[Sample, Sequence[np.ndarray] | None, Any]) -> PyTree:
         return _as_arrays(self._on_drawn(*drawn))
 
-    def _on_drawn(self, data: Sample, weights: Sequence[Array] | None) -> Tree:
+    def _on_drawn(
+        self,
+        data: Sample,
+        weights: Sequence[np.ndarray] | None,
+        clusters: Sequence[np.ndarray | None],
+    ) -> PyTree:
         if weights is None:
             return self.inner.evaluate(data)
         if self.inner.has_weights:
-            return self.inner.weigher(data)(weights)
-        rows = [np.repeat(np.arange(len(counts)), counts.astype(int)) for counts in weights]
+            return self.inner.weigher(data)(_private_copy(weights))
+        rows = list(map(_repeated_rows, weights, clusters))
         return self.inner.evaluate(
             take(data, *rows) if len(rows) == 1 else tuple(map(take, data, rows))
         )
@@ -78,11 +81,11 @@ class OnHost(Statistic):
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "host", _REASON
 
-    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
         return OnHost(self.inner.bind(on_host, paired))
 
-    def read(self, source: Source) -> Data:
+    def read(self, source: RawData) -> Data:
         return self.inner.read(source)
 
     def check(self, data: Sample) -> None:
@@ -91,7 +94,7 @@ class OnHost(Statistic):
     def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
         return self.inner.component_names(columns)
 
-    def __call__(self, *data: Any, weights: Any = None) -> Tree:
+    def __call__(self, *data: Any, weights: Any = None) -> PyTree:
         arrays = tuple(
             np.asarray(each) if isinstance(each, list | tuple) else each for each in data
         )
@@ -101,20 +104,32 @@ class OnHost(Statistic):
         return self.inner.bind((), not several).weigher(arrays)(weights if several else [weights])
 
 
+def _repeated_rows(counts: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    """Repeat each row by its count, with every copy of a cluster whole and in order."""
+    counts = counts.astype(int)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    if clusters is None:
+        return rows
+    copies = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return rows[np.lexsort((copies, clusters[rows]))]
+
+
 def _is_numeric(value: Any) -> bool:
     concrete = isinstance(value, jax.Array) and not is_traced(value)
     return concrete and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _as_arrays(value: Tree) -> Tree:
+def _as_arrays(value: PyTree) -> PyTree:
     """SciPy's results pass for named tuples but cannot be rebuilt as such, so they become dicts."""
 
     def is_scipy_result(node: Any) -> bool:
         return isinstance(node, tuple) and hasattr(node, "_extra_fields")
 
-    def convert(node: Any) -> Tree:
+    def convert(node: Any) -> PyTree:
         if is_scipy_result(node):
             return _as_arrays(dict(zip(node._fields, node, strict=True)))
+        if is_traced(node):  # The reference is called inside a trace, so that it compiles nothing.
+            return node
         return np.asanyarray(labelled(node)) if _is_table(node) else np.asarray(node)
 
     return jax.tree.map(convert, value, is_leaf=is_scipy_result)
@@ -124,6 +139,6 @@ def _is_table(value: Any) -> bool:
     return series_of(value) is not None or frame_of(value) is not None
 
 
-def _private_copy(tree: Tree) -> Tree:
+def _private_copy(tree: PyTree) -> PyTree:
     """NumPy code may sort or scale its input in place."""
     return jax.tree.map(np.array, tree)

@@ -1,4 +1,7 @@
-"""Means, central moments and their ratios."""
+"""The mean, the central moments and the correlation.
+
+Their sums are written by hand: derived from plain functions, small calls take 2 to 6 times as long.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,36 +10,70 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxresample._arrays import (
-    Array,
+from jaxresample._base.arrays import (
+    PyTree,
     Sample,
-    Tree,
     as_table,
     divide,
     from_table,
     root,
 )
-from jaxresample._statistics.built_in import require_two_columns, side_by_side
-from jaxresample._statistics.means import Centre, Combine, OfMeans, centre_of, variance_from
+from jaxresample._statistics.built_in import (
+    COLUMNS,
+    PAIRS,
+    Public,
+    publish,
+    require_two_columns,
+    side_by_side,
+)
+from jaxresample._statistics.means import (
+    Centre,
+    Combine,
+    OfMeans,
+    centre_of,
+    variance_from,
+    warn_if_powers_leave_range,
+)
 
 
-class Central(NamedTuple):
-    """Each column's mean and central moments, with divisor n, as far as they were computed."""
+class CentralMoments(NamedTuple):
+    """Each column's mean and central moments, with divisor n, from its moments about a pivot."""
 
-    count: Array
-    mean: Array
-    variance: Array = None
-    third: Array = None
-    fourth: Array = None
+    n: jax.Array | int
+    pivot: jax.Array
+    raw: tuple[jax.Array, ...]
+    """The means of the first few powers of ``x - pivot``."""
+
+    @property
+    def mean(self) -> jax.Array:
+        return self.pivot + self.raw[0]
+
+    @property
+    def variance(self) -> jax.Array:
+        return variance_from(self.raw[1], self.raw[0])
+
+    @property
+    def unbiased_variance(self) -> jax.Array:
+        return divide(self.variance * self.n, jnp.asarray(self.n - 1))
+
+    @property
+    def third(self) -> jax.Array:
+        first, second, third = self.raw[:3]
+        return third - 3 * first * second + 2 * first**3
+
+    @property
+    def fourth(self) -> jax.Array:
+        first, second, third, fourth = self.raw
+        return fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OfMoments(OfMeans):
+class OfMoments(OfMeans, Public):
     """A function of each column's first ``order`` moments."""
 
     name: str
     order: int
-    formula: Callable[[Central], Tree]
+    formula: Callable[[CentralMoments], PyTree]
     flattens: bool = False
     """Whether to pool the columns, as NumPy's functions do without ``axis``."""
 
@@ -45,7 +82,11 @@ class OfMoments(OfMeans):
     def __post_init__(self) -> None:
         object.__setattr__(self, "takes_powers", self.order > 1)
 
-    def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
+    def check(self, data: Sample) -> None:
+        if self.takes_powers:
+            warn_if_powers_leave_range(self.name, data, self.order)
+
+    def expand(self, data: Sample, centre: Centre) -> tuple[jax.Array, Combine]:
         columns = as_table(data)
         pivot = centre(columns)
         if self.flattens:
@@ -54,8 +95,8 @@ class OfMoments(OfMeans):
         if self.flattens:
             powers = [power.mean(axis=1, keepdims=True) for power in powers]
 
-        def combine(means: Array, count: Array) -> Tree:
-            value = self.formula(_central(count, pivot, *means.reshape(self.order, -1)))
+        def combine(means: jax.Array, count: jax.Array | int) -> PyTree:
+            value = self.formula(CentralMoments(count, pivot, (*means.reshape(self.order, -1),)))
             if self.flattens:
                 return value[0]
             return jax.tree.map(lambda flat: from_table(flat, data[0]), value)
@@ -66,16 +107,7 @@ class OfMoments(OfMeans):
         return () if self.flattens else columns[0]
 
 
-def _central(count: Array, pivot: Array, first: Array, *higher: Array) -> Central:
-    moments = [variance_from(higher[0], first)] if higher else []
-    if len(higher) > 1:
-        moments.append(higher[1] - 3 * first * higher[0] + 2 * first**3)
-    if len(higher) > 2:
-        moments.append(higher[2] - 4 * first * higher[1] + 6 * first**2 * higher[0] - 3 * first**4)
-    return Central(count, pivot + first, *moments)
-
-
-class Correlation(OfMeans):
+class Correlation(OfMeans, Public):
     """Pearson's correlation of paired x and y, column by column if they have several."""
 
     name = "corr"
@@ -83,13 +115,15 @@ class Correlation(OfMeans):
 
     def check(self, data: Sample) -> None:
         require_two_columns(self.name, data)
+        warn_if_powers_leave_range(self.name, data, 2)
 
-    def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
+    def expand(self, data: Sample, centre: Centre) -> tuple[jax.Array, Combine]:
         x, y = side_by_side(*data)
-        shape, x, y = x.shape[1:], as_table(x), as_table(y)
+        shape = x.shape[1:]
+        x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
         x, y = x - centre(x)[None], y - centre(y)[None]
 
-        def combine(means: Array, count: Array) -> Array:
+        def combine(means: jax.Array, count: jax.Array | int) -> jax.Array:
             mean_x, mean_y, xx, yy, xy = means.reshape(5, *shape)
             spread = root(variance_from(xx, mean_x)) * root(variance_from(yy, mean_y))
             return jnp.clip(divide(xy - mean_x * mean_y, spread), -1, 1)
@@ -97,14 +131,43 @@ class Correlation(OfMeans):
         return jnp.concatenate([x, y, x * x, y * y, x * y], axis=1), combine
 
 
-def unbiased_variance(moments: Central) -> Array:
-    return divide(moments.variance * moments.count, jnp.asarray(moments.count - 1))
+def _of_moments(
+    name: str, order: int, formula: Callable[[CentralMoments], PyTree], summary: str, example: float
+) -> OfMoments:
+    statistic = OfMoments(name, order, formula)
+    return publish(statistic, summary, COLUMNS, "One for each column.", ("[1, 2, 3, 6]", example))
 
 
-mean = OfMoments("mean", 1, lambda moments: moments.mean)
-var = OfMoments("var", 2, lambda moments: moments.variance)
-std = OfMoments("std", 2, lambda moments: root(moments.variance))
-unbiased_var = OfMoments("unbiased_var", 2, unbiased_variance)
-skew = OfMoments("skew", 3, lambda moments: divide(moments.third, root(moments.variance) ** 3))
-kurtosis = OfMoments("kurtosis", 4, lambda moments: divide(moments.fourth, moments.variance**2) - 3)
-corr = Correlation()
+mean = _of_moments("mean", 1, lambda m: m.mean, "Return the mean.", 3.0)
+var = _of_moments("var", 2, lambda m: m.variance, "Return the variance, with divisor n.", 3.5)
+std = _of_moments(
+    "std", 2, lambda m: root(m.variance), "Return the standard deviation, with divisor n.", 1.871
+)
+unbiased_var = _of_moments(
+    "unbiased_var",
+    2,
+    lambda m: m.unbiased_variance,
+    "Return the variance, with divisor n - 1.",
+    4.667,
+)
+skew = _of_moments(
+    "skew",
+    3,
+    lambda m: divide(m.third, root(m.variance) ** 3),
+    "Return the skewness, with no correction for bias, as in SciPy.",
+    0.687,
+)
+kurtosis = _of_moments(
+    "kurtosis",
+    4,
+    lambda m: divide(m.fourth, m.variance**2) - 3,
+    "Return the excess kurtosis, with no correction for bias, as in SciPy.",
+    -1.0,
+)
+corr = publish(
+    Correlation(),
+    "Return Pearson's correlation of paired x and y.",
+    PAIRS,
+    "One for each column; NaN if x or y is constant.",
+    example=("[1, 2, 3, 4], [1, 3, 2, 4]", 0.8),
+)

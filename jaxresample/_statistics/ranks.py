@@ -1,24 +1,24 @@
-"""Statistics of sorted values. Given weights, they sort the sample once and never a resample."""
+"""Quantiles and trimmed means. Given weights, they sort the sample once and never a resample."""
 
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from jaxresample._arrays import Array, Sample, Tree, along_rows, divide, is_traced, take
-from jaxresample._draws import bits
-from jaxresample._inputs.arguments import real_number
-from jaxresample._plans.base import Part
-from jaxresample._plans.padded import Ranked
+from jaxresample._base.arrays import Array, PyTree, Sample, along_rows, divide, take
+from jaxresample._data.options import real_number
+from jaxresample._plans import bits
+from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Route, Statistic, Weigher
+from jaxresample._statistics.built_in import COLUMNS, Public, publish
 
 
-class OfSorted(Statistic):
+class OfSorted(Public):
     """A statistic of each column's sorted values."""
 
     arity = 1
@@ -26,21 +26,23 @@ class OfSorted(Statistic):
     flattens = False
     """Whether to pool the columns, as NumPy's functions do without ``axis``."""
 
-    def of_sorted(self, ordered: Array) -> Array:
+    def of_sorted(self, ordered: jax.Array) -> jax.Array:
+        """Return the value for sorted columns."""
         raise NotImplementedError
 
-    def of_weighted(self, ordered: Array, weights: Array) -> Array:
+    def of_weighted(self, ordered: jax.Array, weights: jax.Array) -> jax.Array:
+        """Return the value for sorted columns, whose cells have these weights."""
         raise NotImplementedError
 
-    def evaluate(self, data: Sample) -> Tree:
-        def one(values: Array) -> Array:
+    def evaluate(self, data: Sample) -> PyTree:
+        def one(values: jax.Array) -> jax.Array:
             ordered = jnp.sort(values.reshape(-1) if self.flattens else values, axis=0)
             return _spread_nan(self.of_sorted(ordered), ordered)
 
         return jax.tree.map(one, data[0])
 
     def weigher(self, data: Sample) -> Weigher:
-        def prepare(values: Array) -> Callable[[Array], Array]:
+        def prepare(values: jax.Array) -> Callable[[jax.Array], jax.Array]:
             per_row = math.prod(values.shape[1:]) if self.flattens else 1
             values = values.reshape(-1) if self.flattens else values
             order = jnp.argsort(values, axis=0)
@@ -55,6 +57,8 @@ class OfSorted(Statistic):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantile(OfSorted):
+    """Linearly interpolated quantiles. Some plans draw their order statistics directly."""
+
     name: str
     levels: np.ndarray
     flattens: bool = False
@@ -65,38 +69,42 @@ class Quantile(OfSorted):
     def identity(self) -> Hashable:
         return self.name, self.flattens
 
-    def of_sorted(self, ordered: Array) -> Array:
+    def of_sorted(self, ordered: jax.Array) -> jax.Array:
         return self._interpolate(take(ordered, self._ranks(len(ordered))), len(ordered))
 
-    def of_weighted(self, ordered: Array, weights: Array) -> Array:
+    def of_weighted(self, ordered: jax.Array, weights: jax.Array) -> jax.Array:
         # Interpolating at position h averages the repeated rows over (h, h + 1).
-        def at_level(level: Array) -> Array:
+        def at_level(level: jax.Array) -> jax.Array:
             position = level * jnp.maximum(weights.sum(axis=0) - 1, 0)
             return _mean_between(ordered, weights, position, position + 1)
 
         values = jax.vmap(at_level)(jnp.asarray(self.levels.reshape(-1), ordered.dtype))
         return values.reshape(self.levels.shape + ordered.shape[1:])
 
-    def route(self, parts: Sequence[Part]) -> Route:
+    def route(self, parts: Sequence[PlannedSample]) -> Route:
         (part,) = parts
         shortcut = None
         # Columns must share their rows, which separate order statistics would not.
         if self.has_linear_jackknife(part.sample):
-            if isinstance(part.plan, Ranked):
-                return self._padded_route(part, part.plan)
+            if part.plan.is_padded:
+                return self._padded_route(part) or super().route(parts)
             shortcut = part.plan.order_statistics(part.sample[0], self._ranks)
         if shortcut is None:
             return super().route(parts)
         size, pick = shortcut
-        return lambda number: self._interpolate(pick(part.token(number)), size)
+        return lambda number: self._interpolate(pick(part.to_key(number)), size)
 
-    def _padded_route(self, part: Part, plan: Ranked) -> Route:
+    def _padded_route(self, part: PlannedSample) -> Route | None:
         (values,), levels = part.sample, tuple(self.levels.reshape(-1).tolist())
-        ranks, fraction = _traced_neighbours(plan.size, levels, values.dtype)
-        pick = plan.at_ranks(values, ranks)
+        neighbours = functools.partial(_traced_neighbours, levels=levels, dtype=values.dtype)
+        shortcut = part.plan.order_statistics(values, lambda size: neighbours(size)[0])
+        if shortcut is None:
+            return None
+        size, pick = shortcut
+        _, fraction = neighbours(size)
 
-        def route(number: Array) -> Array:
-            low, high = pick(part.token(number)).reshape(2, -1)
+        def route(number: jax.Array) -> jax.Array:
+            low, high = pick(part.to_key(number)).reshape(2, -1)
             return _between(low, high, fraction).reshape(self.levels.shape)
 
         return route
@@ -110,27 +118,31 @@ class Quantile(OfSorted):
         return tuple(f"{q:g} {name}".strip() for q in self.levels for name in columns[0] or ("",))
 
     def _neighbours(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rank below each level, the rank above, and how far between them it lies."""
         position = np.asarray(self.levels * (size - 1))
         below, above = np.floor(position), np.ceil(position)
         return below.astype(np.int32), above.astype(np.int32), np.asarray(position - below)
 
     def _ranks(self, size: int) -> np.ndarray:
+        """Return the distinct ranks that the levels need, in order."""
         return np.union1d(*self._neighbours(size)[:2])
 
-    def _interpolate(self, at_ranks: Array, size: int) -> Array:
+    def _interpolate(self, at_ranks: jax.Array, size: int) -> jax.Array:
         *neighbours, fraction = self._neighbours(size)
         low, high = (at_ranks[np.searchsorted(self._ranks(size), ranks)] for ranks in neighbours)
         return _between(low, high, along_rows(fraction.astype(low.dtype), low))
 
 
-def _between(low: Array, high: Array, fraction: Array) -> Array:
+def _between(low: jax.Array, high: jax.Array, fraction: Array) -> jax.Array:
     return jnp.where(low == high, low, low + fraction * (high - low))
 
 
 @functools.partial(jax.jit, static_argnames=("levels", "dtype"))
 @bits.wide
-def _traced_neighbours(size: Array, levels: tuple[float, ...], dtype: Any) -> tuple[Array, Array]:
-    """The ranks below each level and then those above, and how far between them it lies."""
+def _traced_neighbours(
+    size: jax.Array, levels: tuple[float, ...], dtype: DTypeLike
+) -> tuple[jax.Array, jax.Array]:
+    """Do as `Quantile._neighbours` for a traced size, with both sets of ranks in one array."""
     position = np.array(levels) * (size - 1).astype(np.float64)
     ranks = jnp.concatenate([jnp.floor(position), jnp.ceil(position)]).astype(np.int32)
     return ranks, (position % 1).astype(dtype)
@@ -138,17 +150,23 @@ def _traced_neighbours(size: Array, levels: tuple[float, ...], dtype: Any) -> tu
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrimmedMean(OfSorted):
+    """The mean without a share ``cut`` of the rows at each end."""
+
     name: str
     cut: float
 
     smooth = True
 
-    def of_sorted(self, ordered: Array) -> Array:
+    @property
+    def identity(self) -> Hashable:
+        return "trimmed_mean", self.cut
+
+    def of_sorted(self, ordered: jax.Array) -> jax.Array:
         dropped = int(self.cut * len(ordered))
         middle = ordered[len(ordered) // 2]
         return middle + (ordered[dropped : len(ordered) - dropped] - middle[None]).mean(axis=0)
 
-    def of_weighted(self, ordered: Array, weights: Array) -> Array:
+    def of_weighted(self, ordered: jax.Array, weights: jax.Array) -> jax.Array:
         total = weights.sum(axis=0)
         dropped = jnp.floor(self.cut * jnp.round(total))
         return _mean_between(ordered, weights, dropped, total - dropped)
@@ -157,47 +175,10 @@ class TrimmedMean(OfSorted):
         return columns[0]
 
 
-class AreaUnderCurve(Statistic):
-    """``auc(labels, scores)``: the chance that a positive outscores a negative, ties counting half.
-
-    The larger of the two labels is the positive one.
-    """
-
-    name = "auc"
-    arity = 2
-    paired = True
-    smooth = True
-
-    def check(self, data: Sample) -> None:
-        if any(getattr(argument, "ndim", None) != 1 for argument in data):
-            raise ValueError("auc(labels, scores) needs two 1-D arrays. Pass one column each.")
-        if not is_traced(data[0]) and len(np.unique(data[0][~np.isnan(data[0])])) > 2:
-            raise ValueError(
-                "auc(labels, scores) needs at most two distinct labels, such as 0 and 1. "
-                "Pass the labels first."
-            )
-
-    def weigher(self, data: Sample) -> Weigher:
-        labels, scores = data
-        order = jnp.argsort(scores)
-        ordered, positive = scores[order], (labels == labels.max())[order]
-        below, not_above = (jnp.searchsorted(ordered, ordered, side) for side in ("left", "right"))
-        binary = (labels == labels.max()) | (labels == labels.min())
-        usable = binary.all() & ~jnp.isnan(scores).any()
-
-        def weigh(weights: Sequence[Array]) -> Array:
-            counts = take(weights[0], order)
-            positives = jnp.where(positive, counts, 0)
-            negatives = jnp.cumulative_sum(counts - positives, include_initial=True)
-            beaten = (take(negatives, below) + take(negatives, not_above)) / 2
-            area = divide((positives * beaten).sum(), positives.sum() * negatives[-1])
-            return jnp.where(usable, area, jnp.nan)
-
-        return weigh
-
-
-def _mean_between(ordered: Array, weights: Array, start: Array, stop: Array) -> Array:
-    """The mean of the sorted values whose cumulative weight lies between two points."""
+def _mean_between(
+    ordered: jax.Array, weights: jax.Array, start: jax.Array, stop: jax.Array
+) -> jax.Array:
+    """Return the mean of the sorted values whose cumulative weight lies between two points."""
     ends, start, stop = jnp.cumsum(weights, axis=0), start[None], stop[None]
     share = jnp.clip(ends, start, stop) - jnp.clip(ends - weights, start, stop)
     # Averaging offsets from a value in the window returns a constant exactly.
@@ -207,25 +188,67 @@ def _mean_between(ordered: Array, weights: Array, start: Array, stop: Array) -> 
     return pivot + divide((share * offsets).sum(axis=0), share.sum(axis=0))
 
 
-def _spread_nan(value: Array, ordered: Array) -> Array:
+def _spread_nan(value: jax.Array, ordered: jax.Array) -> jax.Array:
+    """Return NaN for a column that holds one, which has sorted last."""
     missing = jnp.broadcast_to(jnp.isnan(ordered[-1]), value.shape)
     return jnp.where(missing, jnp.nan, value)
 
 
-def quantile(q: Any) -> Statistic:
-    """The quantile at level ``q``, or at each of several, interpolated linearly as in NumPy."""
+def quantile(q: float | Sequence[float] | np.ndarray) -> Statistic:
+    """Make the statistic that gives quantiles, interpolated linearly as in NumPy.
+
+    Parameters
+    ----------
+    q : float or sequence of float
+        The levels, from 0 to 1.
+
+    Returns
+    -------
+    statistic
+        It takes one sample, and gives a value for each level and column.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> jrs.stats.quantile([0.25, 0.5])([1, 2, 3, 6]).tolist()
+    [1.75, 2.5]
+    """
     levels = np.vectorize(lambda level: real_number("q", level), otypes=[float])(q)
     if levels.ndim > 1 or levels.size == 0 or not np.all((levels >= 0) & (levels <= 1)):
         raise ValueError(f"q must be a level, or a list of levels, from 0 to 1, not {q!r}.")
-    return Quantile(f"quantile({levels.tolist()})", levels)
+    statistic = Quantile(f"quantile({levels.tolist()})", levels)
+    return publish(statistic, "Return the quantiles.", COLUMNS, "One for each level and column.")
 
 
 def trimmed_mean(cut: float) -> Statistic:
-    """The mean without the lowest and the highest ``floor(cut * n)`` values, as in SciPy."""
+    """Make the statistic that gives a trimmed mean, as in SciPy.
+
+    Parameters
+    ----------
+    cut : float
+        The lowest and the highest ``floor(cut * n)`` values are dropped. It is below 0.5.
+
+    Returns
+    -------
+    statistic
+        It takes one sample, and gives a value for each column.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> float(jrs.stats.trimmed_mean(0.25)([1, 2, 3, 60]))
+    2.5
+    """
     if not 0 <= real_number("cut", cut) < 0.5:
         raise ValueError(f"cut is the share dropped from each end: use 0 <= cut < 0.5, not {cut}.")
-    return TrimmedMean(f"trimmed_mean({cut:g})", float(cut))
+    statistic = TrimmedMean(f"trimmed_mean({cut:g})", float(cut))
+    return publish(statistic, "Return the trimmed mean.", COLUMNS, "One for each column.")
 
 
-median = Quantile("median", np.array(0.5))
-auc = AreaUnderCurve()
+median = publish(
+    Quantile("median", np.array(0.5)),
+    "Return the median.",
+    COLUMNS,
+    "One for each column.",
+    example=("[1, 2, 3, 6]", 2.5),
+)

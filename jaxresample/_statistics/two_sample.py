@@ -2,27 +2,31 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import Array, Sample, Tree, divide, namespace, root
-from jaxresample._plans.base import Part
-from jaxresample._statistics.base import Route, Statistic, Unsure, Weigher
+from jaxresample._base.arrays import PyTree, Sample, divide, namespace, root
+from jaxresample._plans.base import PlannedSample
+from jaxresample._statistics.base import Route, Shortcut, Statistic, Weigher, require_arity
+from jaxresample._statistics.built_in import Public, publish
 from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.means import OfMeans
-from jaxresample._statistics.moments import Central, OfMoments, unbiased_variance
-from jaxresample._statistics.reading import as_statistic
+from jaxresample._statistics.moments import CentralMoments, OfMoments
 from jaxresample._statistics.user import Plain
+from jaxresample._statistics.wrappers import as_statistic
+
+_SAMPLES = {"a": "The first sample.", "b": "The second sample, with the same columns."}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contrast(Statistic):
+class Contrast(Public):
+    """``contrast(each(a), each(b))``, with each sample on the fastest route of ``each``."""
+
     name: str
     each: Statistic
-    contrast: Callable[[Tree, Tree], Tree]
+    contrast: Callable[[PyTree, PyTree], PyTree]
     one_sample: bool = False
 
     arity = 2
@@ -36,38 +40,38 @@ class Contrast(Statistic):
     def identity(self) -> Hashable:
         return self.each.identity and (self.each.identity, self.contrast, self.one_sample)
 
-    def evaluate(self, data: Sample) -> Tree:
+    def evaluate(self, data: Sample) -> PyTree:
         return self.contrast(*(self.each.evaluate((argument,)) for argument in data))
 
-    def evaluate_plainly(self, data: Sample) -> Tree:
+    def evaluate_plainly(self, data: Sample) -> PyTree:
         return self.contrast(*(self.each.evaluate_plainly((argument,)) for argument in data))
 
     def weigher(self, data: Sample) -> Weigher:
         first, second = (self.each.weigher((argument,)) for argument in data)
         return lambda weights: self.contrast(first(weights[:1]), second(weights[-1:]))
 
-    def route(self, parts: Sequence[Part]) -> Route:
+    def route(self, parts: Sequence[PlannedSample]) -> Route:
         if len(parts) == 1:
             (part,) = parts
-            # Paired columns may be averaged apart, since one token gives both the same rows.
+            # Paired columns may be averaged apart, since a replicate gives both the same rows.
             if not (isinstance(self.each, OfMeans) and part.plan.gives_weights):
                 return super().route(parts)
             parts = [replace(part, sample=(argument,)) for argument in part.sample]
         first, second = self.each.separate_routes(parts)
 
-        def route(number: Array) -> Tree:
+        def route(number: jax.Array) -> PyTree:
             return self.contrast(first(number), second(number))
 
-        return Unsure(route) if Unsure in (type(first), type(second)) else route
+        return Shortcut(route) if Shortcut in (type(first), type(second)) else route
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         separable = not self.one_sample or isinstance(self.each, OfMeans)
         return separable and all(self.each.has_linear_jackknife((x,)) for x in data)
 
-    def minds_rounding(self, data: Sample) -> bool:
-        return self.each.minds_rounding(data[:1])
+    def jumps_on_rounding(self, data: Sample) -> bool:
+        return self.each.jumps_on_rounding(data[:1])
 
-    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         return replace(self, each=self.each.bind(args, True), one_sample=paired)
 
     def check(self, data: Sample) -> None:
@@ -78,30 +82,30 @@ class Contrast(Statistic):
         return self.each.component_names(columns[:1]) if columns[0] == columns[1] else ()
 
 
-def _require_same_shapes(first: Tree, second: Tree) -> None:
+def _require_same_shapes(first: PyTree, second: PyTree) -> None:
     shapes = [jax.tree.map(jnp.shape, value) for value in (first, second)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"The two samples must have the same columns, but give shapes {shapes}.")
 
 
-def _subtract(first: Tree, second: Tree) -> Tree:
+def _subtract(first: PyTree, second: PyTree) -> PyTree:
     _require_same_shapes(first, second)
     return jax.tree.map(lambda a, b: 1.0 * a - b, first, second)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _relative_change(first: Tree, second: Tree) -> Tree:
+def _relative_change(first: PyTree, second: PyTree) -> PyTree:
     _require_same_shapes(first, second)
     return jax.tree.map(lambda a, b: namespace(a, b).divide(1.0 * a, b) - 1, first, second)
 
 
-def _scatter(moments: Central) -> Tree:
-    """The mean, the sum of squares about it, and its degrees of freedom."""
-    freedom = jnp.full_like(moments.mean, moments.count - 1)
-    return moments.mean, moments.variance * moments.count, freedom
+def _scatter(moments: CentralMoments) -> PyTree:
+    """Return the mean, the sum of squares about it, and its degrees of freedom."""
+    freedom = jnp.full_like(moments.mean, moments.n - 1)
+    return moments.mean, moments.variance * moments.n, freedom
 
 
-def _cohen(first: Tree, second: Tree) -> Tree:
+def _cohen(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(
         lambda gap, squares, freedom: gap / root(divide(squares, freedom)),
         _subtract(first[0], second[0]),
@@ -109,7 +113,7 @@ def _cohen(first: Tree, second: Tree) -> Tree:
     )
 
 
-def _welch(first: Tree, second: Tree) -> Tree:
+def _welch(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(
         lambda gap, one, other: gap / root(one + other),
         _subtract(first[0], second[0]),
@@ -118,14 +122,47 @@ def _welch(first: Tree, second: Tree) -> Tree:
     )
 
 
-def difference(statistic: Any) -> Statistic:
-    """``statistic(a) - statistic(b)``, for independent samples unless ``paired=True`` is passed."""
+def difference(statistic: Callable[..., PyTree]) -> Statistic:
+    """Make the statistic that gives a difference between two samples.
+
+    The samples are independent unless the method is given ``paired=True``.
+
+    Parameters
+    ----------
+    statistic : callable
+        A statistic of one sample: a built-in or your own function.
+
+    Returns
+    -------
+    statistic
+        It takes ``(a, b)``, and gives ``statistic(a) - statistic(b)``.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> float(jrs.stats.difference(jrs.stats.mean)([4, 6], [3, 4, 5]))
+    1.0
+    """
     return _contrast_of(as_statistic(statistic), "difference", _subtract)
 
 
-def lift(statistic: Any) -> Statistic:
-    """``statistic(a) / statistic(b) - 1``, for independent samples unless ``paired=True``.
+def lift(statistic: Callable[..., PyTree]) -> Statistic:
+    """Make the statistic that gives a relative change between two samples.
 
+    The samples are independent unless the method is given ``paired=True``.
+
+    Parameters
+    ----------
+    statistic : callable
+        A statistic of one sample: a built-in or your own function.
+
+    Returns
+    -------
+    statistic
+        It takes ``(a, b)``, and gives ``statistic(a) / statistic(b) - 1``.
+
+    Examples
+    --------
     >>> import jaxresample as jrs
     >>> float(jrs.stats.lift(jrs.stats.mean)([4, 6], [3, 4, 5]))
     0.25
@@ -133,26 +170,39 @@ def lift(statistic: Any) -> Statistic:
     return _contrast_of(as_statistic(statistic), "lift", _relative_change)
 
 
-def _contrast_of(each: Statistic, word: str, contrast: Callable[[Tree, Tree], Tree]) -> Statistic:
-    each.require_arity(1)
+def _contrast_of(
+    each: Statistic, word: str, contrast: Callable[[PyTree, PyTree], PyTree]
+) -> Statistic:
+    require_arity(each, 1)
     if isinstance(each, OnHost):
         return OnHost(_contrast_of(each.inner, word, contrast))
     name = f"{word} of {each.name}"
     if not isinstance(each, Plain):
-        return Contrast(name, each, contrast)
+        made = Contrast(name, each, contrast)
+        return publish(made, f"Return the {name}.", _SAMPLES, f"As for {each.name}.")
     function = each.function
 
-    def of_both(first: Tree, second: Tree, *args: Any) -> Tree:
+    def of_both(first: PyTree, second: PyTree, *args: object) -> PyTree:
         return contrast(function(first, *args), function(second, *args))
 
     return replace(each, name=name, function=of_both, arity=2, paired=None, usually_paired=False)
 
 
-cohens_d = Contrast("cohens_d", OfMoments("cohens_d", 2, _scatter), _cohen)
-welch_t = Contrast(
-    "welch_t",
-    OfMoments(
-        "welch_t", 2, lambda moments: (moments.mean, unbiased_variance(moments) / moments.count)
+cohens_d = publish(
+    Contrast("cohens_d", OfMoments("cohens_d", 2, _scatter), _cohen),
+    "Return the difference of two means, over the root of their pooled unbiased variance.",
+    _SAMPLES,
+    "One for each column.",
+    example=("[2, 4, 6], [1, 3, 5]", 0.5),
+    reference="Cohen (1988), Statistical Power Analysis for the Behavioral Sciences.",
+)
+welch_t = publish(
+    Contrast(
+        "welch_t", OfMoments("welch_t", 2, lambda m: (m.mean, m.unbiased_variance / m.n)), _welch
     ),
-    _welch,
+    "Return Welch's t: the difference of two means over its standard error, for unequal variances.",
+    _SAMPLES,
+    "One for each column.",
+    example=("[4, 6], [1, 3]", 2.121),
+    reference="Welch (1947), Biometrika 34, 28-35.",
 )

@@ -1,18 +1,16 @@
-"""The forms in which users write statistics."""
+"""Statistics that the user writes: as a plain function, with weights, or from means."""
 
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._arrays import (
-    Array,
+from jaxresample._base.arrays import (
+    PyTree,
     Sample,
-    Tree,
     as_table,
     float_type,
     from_table,
@@ -21,16 +19,16 @@ from jaxresample._arrays import (
     row_count,
     take,
 )
-from jaxresample._graphs.nested import rewritten
-from jaxresample._graphs.rewrites import EXACT_CANCELLATION
-from jaxresample._inputs.arguments import engine_for
-from jaxresample._inputs.order import as_given
-from jaxresample._plans.base import Part
+from jaxresample._data.encodings import decoded
+from jaxresample._data.options import engine_for
+from jaxresample._jaxpr.graph import rewritten
+from jaxresample._jaxpr.rounding import EXACT_CANCELLATION
+from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher
 from jaxresample._statistics.means import Centre, Combine, OfMeans
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     function = getattr(function, "func", function)
     name = getattr(function, "__name__", type(function).__name__)
     return "statistic" if name == "<lambda>" else name
@@ -41,8 +39,8 @@ class Plain(Statistic):
     """A function that runs as it is written."""
 
     name: str
-    function: Callable[..., Tree]
-    args: tuple[Any, ...] = ()
+    function: Callable[..., PyTree]
+    args: tuple[object, ...] = ()
     one_sample: bool = True
     arity: int | None = None
     paired: bool | None = None
@@ -51,39 +49,39 @@ class Plain(Statistic):
     form = "rows"
     is_users = True
 
-    def evaluate(self, data: Sample) -> Tree:
-        return self.function(*as_given(data), *self.args)
+    def evaluate(self, data: Sample) -> PyTree:
+        return self.function(*decoded(data), *self.args)
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "rows", "it is wrapped in jrs.verbatim"
 
-    def minds_rounding(self, data: Sample) -> bool:
+    def jumps_on_rounding(self, data: Sample) -> bool:
         return True
 
-    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         return replace(self, args=args, one_sample=paired)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Weighted(Statistic):
     name: str
-    function: Callable[..., Tree]
-    args: tuple[Any, ...] = ()
+    function: Callable[..., PyTree]
+    args: tuple[object, ...] = ()
     one_sample: bool = True
 
     takes_counts = False
     is_users = True
 
-    def evaluate(self, data: Sample) -> Tree:
+    def evaluate(self, data: Sample) -> PyTree:
         ones = [namespace(data).ones(row_count(each), float_type(each)) for each in data]
         return self.weigher(data)(ones)
 
     def weigher(self, data: Sample) -> Weigher:
-        def weigh(weights: Sequence[Array]) -> Tree:
+        def weigh(weights: Sequence[jax.Array]) -> PyTree:
             counts = weights[0] if self.one_sample else tuple(weights)
             position, values = (
                 _weights_position(self.function, len(data)),
-                [*as_given(data), *self.args],
+                [*decoded(data), *self.args],
             )
             if position is None or position > len(values):
                 return self.function(*values, weights=counts)
@@ -91,18 +89,18 @@ class Weighted(Statistic):
 
         return weigh
 
-    def takes_weights_from(self, parts: Sequence[Part]) -> bool:
+    def takes_weights_from(self, parts: Sequence[PlannedSample]) -> bool:
         # The function was promised its own sample's rows, not a pool of several.
         return super().takes_weights_from(parts) and not any(part.pooled for part in parts)
 
-    def minds_rounding(self, data: Sample) -> bool:
+    def jumps_on_rounding(self, data: Sample) -> bool:
         return True
 
-    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         return replace(self, args=args, one_sample=paired)
 
 
-def _weights_position(function: Callable[..., Tree], after_data: int) -> int | None:
+def _weights_position(function: Callable[..., PyTree], after_data: int) -> int | None:
     """Where a parameter called ``weights`` stands, or None if it must be passed by name."""
     try:
         parameters = inspect.signature(function).parameters
@@ -117,9 +115,9 @@ def _weights_position(function: Callable[..., Tree], after_data: int) -> int | N
 @dataclass(frozen=True, eq=False, repr=False)
 class FromMeans(OfMeans):
     name: str
-    features: Callable[..., Tree]
-    combine: Callable[[Tree], Tree]
-    args: tuple[Any, ...] = ()
+    features: Callable[..., PyTree]
+    combine: Callable[[PyTree], PyTree]
+    args: tuple[object, ...] = ()
 
     smooth = None
     takes_powers = False
@@ -129,7 +127,7 @@ class FromMeans(OfMeans):
     def identity(self) -> None:
         return None
 
-    def expand(self, data: Sample, centre: Centre) -> tuple[Array, Combine]:
+    def expand(self, data: Sample, centre: Centre) -> tuple[PyTree, Combine]:
         features, xp = self._features(data), namespace(data)
         table = as_table(features)
         pivot = centre(table)
@@ -138,10 +136,10 @@ class FromMeans(OfMeans):
             from_table(xp.asarray(pivot + means), features)
         )
 
-    def minds_rounding(self, data: Sample) -> bool:
+    def jumps_on_rounding(self, data: Sample) -> bool:
         return True
 
-    def bind(self, args: tuple[Any, ...], paired: bool) -> Statistic:
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         return replace(self, args=args)
 
     def check(self, data: Sample) -> None:
@@ -173,8 +171,8 @@ class FromMeans(OfMeans):
                 "features (x, x**2) and combine m[1] - m[0]**2."
             )
 
-    def _features(self, data: Sample) -> Tree:
-        features = self.features(*as_given(data), *self.args)
+    def _features(self, data: Sample) -> PyTree:
+        features = self.features(*decoded(data), *self.args)
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(features)]
         if not shapes or any(shape[:1] != (row_count(data),) for shape in shapes):
             raise ValueError(
@@ -184,16 +182,28 @@ class FromMeans(OfMeans):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(float_type(data)), features)
 
 
-def require_function(function: Any, name: str) -> None:
+def require_function(function: object, name: str) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not a {type(function).__name__}.")
 
 
-def weighted(function: Callable[..., Tree]) -> Statistic:
+def weighted(function: Callable[..., PyTree]) -> Statistic:
     """Mark ``function(*data, weights)`` as a statistic that takes counts for the rows.
 
     The counts are all ones for the sample itself, and a tuple of arrays for independent samples.
 
+    Parameters
+    ----------
+    function
+        A function of the data and then ``weights``.
+
+    Returns
+    -------
+    statistic
+        To pass to any method, or to call with ``weights=``.
+
+    Examples
+    --------
     >>> import jax.numpy as jnp, jaxresample as jrs
     >>> mean = jrs.weighted(lambda x, weights: jnp.average(x, weights=weights))
     >>> float(mean([1, 4], weights=[2, 1]))
@@ -205,11 +215,23 @@ def weighted(function: Callable[..., Tree]) -> Statistic:
     return Weighted(name_of(function), function)
 
 
-def from_means(features: Callable[..., Tree], combine: Callable[[Tree], Tree]) -> Statistic:
+def from_means(features: Callable[..., PyTree], combine: Callable[[PyTree], PyTree]) -> Statistic:
     """Build the statistic ``combine(mean over rows of features(*data))``.
 
-    ``features`` must act row by row, and return an array or a pytree with rows along axis 0.
+    Parameters
+    ----------
+    features
+        Acts row by row, and returns an array, or a tuple or dict of them, with rows along axis 0.
+    combine
+        Maps the features' means, in the same structure, to the statistic.
 
+    Returns
+    -------
+    statistic
+        To pass to `bootstrap` or any other method.
+
+    Examples
+    --------
     >>> import jax.numpy as jnp, jaxresample as jrs
     >>> geometric_mean = jrs.from_means(jnp.log, jnp.exp)
     >>> round(float(geometric_mean([2, 8])), 6)

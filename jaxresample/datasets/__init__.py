@@ -9,17 +9,41 @@ __all__ = ["law_school", "mixture", "mouse", "uniform"]
 
 
 def law_school() -> tuple[np.ndarray, np.ndarray]:
-    """Mean LSAT and GPA of the entering classes of 15 American law schools.
+    """Return the mean LSAT and GPA of the entering classes of 15 American law schools.
 
-    From Efron and Tibshirani, *An Introduction to the Bootstrap* (1993).
+    Returns
+    -------
+    lsat, gpa : ndarray
+
+    References
+    ----------
+    Efron and Tibshirani (1993). An Introduction to the Bootstrap.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> list(map(len, jrs.datasets.law_school()))
+    [15, 15]
     """
     return _column("law_school", "lsat"), _column("law_school", "gpa")
 
 
 def mouse() -> tuple[np.ndarray, np.ndarray]:
-    """Days survived after surgery by 7 treated mice and 9 controls.
+    """Return the days survived after surgery by 7 treated mice and 9 controls.
 
-    From Efron and Tibshirani, *An Introduction to the Bootstrap* (1993).
+    Returns
+    -------
+    treated, controls : ndarray
+
+    References
+    ----------
+    Efron and Tibshirani (1993). An Introduction to the Bootstrap.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> list(map(len, jrs.datasets.mouse()))
+    [7, 9]
     """
     days = _column("mouse", "days")
     treated = np.array([row["group"] == "treatment" for row in _rows("mouse")])
@@ -27,12 +51,42 @@ def mouse() -> tuple[np.ndarray, np.ndarray]:
 
 
 def mixture() -> np.ndarray:
-    """100 draws from 0.2 N(1, 2²) + 0.8 N(6, 1), a teaching example by R. Dahyot."""
+    """Return 100 draws from 0.2 N(1, 2²) + 0.8 N(6, 1).
+
+    Returns
+    -------
+    ndarray
+
+    References
+    ----------
+    A teaching example by R. Dahyot.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> jrs.datasets.mixture().shape
+    (100,)
+    """
     return _column("mixture", "x")
 
 
 def uniform() -> np.ndarray:
-    """10 draws from U(0, 1), a teaching example by R. Dahyot."""
+    """Return 10 draws from U(0, 1).
+
+    Returns
+    -------
+    ndarray
+
+    References
+    ----------
+    A teaching example by R. Dahyot.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> jrs.datasets.uniform().shape
+    (10,)
+    """
     return _column("uniform", "x")
 
 

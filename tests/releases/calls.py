@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 
 import jaxresample as jrs
 from jaxresample import models, schemes, splits, stats
@@ -185,6 +188,233 @@ CALLS = {
     "selection": read(jrs.select_model, "errors")(
         {degree: models.polynomial(degree) for degree in (1, 2)}, X, Y, "bic"
     ),
+}
+
+COUNTS, FLAGS = (3 * X).astype(int), Y > 1.8
+WORDS = np.array(["b", "a", "c"])
+ARMS, GUESSES = WORDS[np.arange(40) % 3], WORDS[COUNTS % 3]
+COLUMNS = {"x": X, "y": Y, "k": COUNTS, "flag": FLAGS, "arm": ARMS, "user": LABELS, "half": STRATA}
+PANDAS, POLARS = pd.DataFrame(COLUMNS), pl.DataFrame(COLUMNS)
+CONTAINERS = {"dict": COLUMNS, "pandas": PANDAS, "polars": POLARS, "arrow": pa.table(COLUMNS)}
+GAPS = np.where(np.arange(40) % 9 == 4, np.nan, X)
+ONE_ALONE = np.where(np.arange(40) == 7, "lone", ARMS)
+FORMS = ["sums", "weights", "rows", "host"]
+
+
+def moments(x):
+    return {"mean": x.mean(), "sd": x.std()}
+
+
+def variation(t):
+    return t["sd"] / t["mean"]
+
+
+def line(x, y):
+    return jnp.linalg.lstsq(jnp.column_stack([jnp.ones_like(x), x]), y)[0]
+
+
+def revenue(d):
+    return d["y"].sum() / d["x"].sum()
+
+
+def mean_in_arm(d):
+    return jnp.mean(d["y"], where=d["arm"] == "b")
+
+
+def medians_by_arm(d):
+    return d.groupby("arm").y.median()
+
+
+def then(reading, method, *arguments, **options):
+    return lambda: reading(method(*arguments, **options))
+
+
+def from_200(reading, *arguments, **options):
+    return then(reading, jrs.bootstrap, *arguments, key=3, n_resamples=200, **options)
+
+
+def by_group(method, *arguments, **options):
+    def reading(result):
+        return len(result.failed), [(each.estimate, each.replicates) for each in result.values()]
+
+    return then(reading, method, *arguments, **options)
+
+
+def in_pieces(statistic, cut, clusters=None):
+    def run():
+        pieces = jrs.Batches(cut(slice(*ends)) for ends in [(0, 7), (7, 7), (7, 40)])
+        return boot(statistic, pieces, scheme=schemes.Poisson(clusters))()
+
+    return run
+
+
+def wild(*arguments, **options):
+    def reading(result):
+        return result.estimate, result.se, result.t, result.pvalue, result.replicates
+
+    return then(reading, seeded(jrs.wild_test), *arguments, **options)
+
+
+def explained(statistic, *data):
+    return then(lambda e: (FORMS.index(e.form), e.reason is None), jrs.explain, statistic, *data)
+
+
+def se_of_std(x):
+    return seeded(jrs.bootstrap)(plain_std, x).se
+
+
+influence = read(jrs.infinitesimal_jackknife, "estimate", "influence")
+BY_GROUP = {
+    "by: text": (stats.mean, X, {"by": ARMS}),
+    "by: integers, plain": (plain_std, X, {"by": STRATA}),
+    "by: two columns": (revenue, PANDAS, {"by": ["arm", "half"]}),
+    "by: a group fails": (stats.mean, X, {"by": ONE_ALONE}),
+    "by: host": (HOST_STD, X, {"by": ARMS}),
+}
+LABEL_TYPES = {
+    "booleans": FLAGS,
+    "floats": STRATA + 0.5,
+    "dates": np.datetime64("2024-02-28") + STRATA,
+    "categories": pd.Categorical(ARMS, ["c", "b", "a"]),
+}
+METRICS = {
+    "spearman": (stats.spearman, COUNTS, Y),
+    "logistic fit": (stats.logistic, TABLE[:, 0], FLAGS),
+    "average precision": (stats.average_precision, FLAGS, X),
+    "accuracy": (stats.accuracy, ARMS, GUESSES),
+    "f1": (stats.f1, FLAGS, X > 1),
+    **{f"f1, {each}": (stats.f1(each), ARMS, GUESSES) for each in ("macro", "micro", "weighted")},
+    "lift": (stats.lift(stats.mean), X, Y[:25]),
+    "cohen's d": (stats.cohens_d, X, Y[:25]),
+}
+WEIGHTING = {
+    "bayesian": schemes.Bayesian(),
+    "poisson": schemes.Poisson(),
+    "poisson clusters": schemes.Poisson(LABELS),
+    "clusters": schemes.Clusters(LABELS),
+    "crossed": schemes.Crossed(LABELS, np.arange(40) % 7),
+}
+
+# Added with c4adaa4.
+CALLS |= {
+    **{name: by_group(seeded(jrs.bootstrap), f, x, **by) for name, (f, x, by) in BY_GROUP.items()},
+    **{
+        f"jackknife {name}": by_group(jrs.jackknife, f, x, **by)
+        for name, (f, x, by) in BY_GROUP.items()
+    },
+    **{
+        f"by: {name}": by_group(seeded(jrs.bootstrap), stats.mean, X, by=labels)
+        for name, labels in LABEL_TYPES.items()
+    },
+    "by: median": by_group(seeded(jrs.bootstrap), stats.median, X, by=ARMS),
+    "by: polars, clusters": by_group(
+        seeded(jrs.bootstrap), revenue, POLARS, by="half", scheme=schemes.Clusters("user")
+    ),
+    "by: two samples": by_group(
+        seeded(jrs.bootstrap), GAP, X, Y[:25], by=(STRATA, STRATA[:25]), paired=False
+    ),
+    "by: delete-d": by_group(seeded(jrs.jackknife), plain_std, X, by=STRATA, d=5),
+    "by: under jit": under_jit(
+        lambda: [each.se for each in seeded(jrs.bootstrap)(stats.mean, X, by=STRATA).values()]
+    ),
+    **{name: boot(*arguments) for name, arguments in METRICS.items()},
+    **{
+        f"jackknife, {name}": jack(*METRICS[name])
+        for name in ("spearman", "average precision", "f1, macro", "lift")
+    },
+    "jackknife, auc": jack(stats.auc, FLAGS, X),
+    "auc, bayesian": boot(stats.auc, FLAGS, X, scheme=schemes.Bayesian()),
+    "built-ins, called": lambda: [stats.spearman(X, Y), stats.mean(X, weights=COUNTS)],
+    **{f"derived: {name}": boot(plain_std, X, scheme=each) for name, each in WEIGHTING.items()},
+    "derived: median": boot(lambda x: jnp.median(x), X, scheme=schemes.Poisson()),
+    "derived: pairs": boot(lambda x: abs(x[:, None] - x[None]).mean(), X, scheme=schemes.Poisson()),
+    "derived: len": boot(lambda x: x.sum() / (len(x) - 1), X, scheme=schemes.Poisson()),
+    "derived: fit": boot(line, X, Y, paired=True, scheme=schemes.Bayesian()),
+    "derived: influence": read(jrs.infinitesimal_jackknife, "influence", "bias")(plain_std, X),
+    "derived: influence, two samples": influence(plain_gap, X, Y[:25], paired=False),
+    "derived: positive": read(jrs.positive_jackknife, "influence")(plain_std, X),
+    "derived: curves": read(jrs.influence_curves, "values")(plain_std, X[:8], masses=[0, 0.3]),
+    "derived: abc": lambda: jrs.abc_interval(plain_std, X),
+    "verbatim": boot(jrs.verbatim(plain_std), X),
+    "args": boot(lambda x, power: (x**power).mean(), X, args=(1.5,)),
+    "scheme: one for each sample": boot(
+        GAP, X, Y, scheme=(schemes.Stratified(STRATA), schemes.Clusters(EQUAL))
+    ),
+    "scheme: poisson, text clusters": boot(
+        stats.mean, X, scheme=schemes.Poisson(LABELS.astype(str))
+    ),
+    "host, poisson": boot(HOST_STD, X, scheme=schemes.Poisson()),
+    "pieces": in_pieces(plain_std, lambda rows: X[rows]),
+    "pieces, paired": in_pieces(stats.corr, lambda rows: (X[rows], Y[rows])),
+    "pieces, clusters": in_pieces(mean_in_arm, lambda rows: PANDAS[rows], "user"),
+    "jackknife, blocks": read(jrs.jackknife, "replicates", "se", "bias")(
+        plain_std, X, block_size=6
+    ),
+    "jackknife, blocks in order": jack(lambda x: (x[1:] * x[:-1]).mean(), X, block_size=5),
+    "jackknife, named clusters": jack(revenue, PANDAS, clusters="user"),
+    **{f"columns: {name}": boot(mean_in_arm, each) for name, each in CONTAINERS.items()},
+    "columns: isin": boot(lambda d: jnp.mean(d.x, where=d.arm.isin(["a", "c"])), PANDAS),
+    "columns: several": boot(lambda d: jnp.cov(jnp.asarray(d[["x", "y"]]).T), PANDAS),
+    "columns: built-in": boot(stats.mean, POLARS[["x", "y"]]),
+    "columns: named strata": boot(revenue, PANDAS, scheme=schemes.Stratified("arm")),
+    "columns: influence": influence(mean_in_arm, PANDAS),
+    "columns: permutation": permute(lambda a, b: revenue(a) - revenue(b), PANDAS[:15], PANDAS[15:]),
+    "columns: validation": validate(models.linear(), PANDAS[["x", "k"]], PANDAS.y, key=3),
+    "series": boot(lambda s: s.std(ddof=1), PANDAS.x),
+    "host: pandas": boot(jrs.on_host(medians_by_arm), PANDAS),
+    "host: polars": boot(jrs.on_host(lambda d: d.filter(pl.col("arm") == "b")["y"].std()), POLARS),
+    "host: series": boot(jrs.on_host(lambda s: s.skew()), PANDAS.x),
+    "host: unwrapped": boot(lambda d: d.y[d.arm == "b"].mean(), PANDAS),
+    "host: jackknife": jack(jrs.on_host(medians_by_arm), PANDAS),
+    "integers": boot(plain_std, COUNTS),
+    "integers that index": boot(lambda k: jnp.asarray(Y)[k].mean(), COUNTS),
+    "booleans": boot(stats.mean, FLAGS),
+    "booleans, logic": boot(lambda a, b: (a & ~b).mean(), FLAGS, X > 1, paired=True),
+    "omit": boot(stats.corr, GAPS, Y, nan_policy="omit"),
+    "omit, unread column": boot(revenue, PANDAS.assign(x=GAPS, z=GAPS[::-1]), nan_policy="omit"),
+    "propagate": boot(jnp.nanmean, GAPS, nan_policy="propagate"),
+    "calibrated": from_200(lambda r: r.ci(0.8, "calibrated", n_inner=50), stats.mean, X),
+    "calibrated, clusters": from_200(
+        lambda r: r.ci(0.6, "calibrated", n_inner=50), plain_std, X, scheme=SCHEMES["clusters"]
+    ),
+    "studentized, formula": from_200(
+        lambda r: r.ci(0.8, "studentized", se=lambda x: x.std() / 40**0.5), stats.mean, X
+    ),
+    "simultaneous": from_200(
+        lambda r: [r.ci(0.8, alternative=a, simultaneous=True) for a in ("two-sided", "less")],
+        stats.mean,
+        TABLE,
+    ),
+    "pvalues": from_200(
+        lambda r: [r.pvalue(1.1, a, m) for m in ALL_INTERVALS for a in ("two-sided", "less")],
+        stats.mean,
+        X,
+    ),
+    "pvalue, calibrated": from_200(
+        lambda r: r.pvalue(1.1, method="calibrated", n_inner=50), stats.mean, X
+    ),
+    "mapped": from_200(lambda r: [r.map(variation).ci(0.8), r.map(variation).se], moments, X),
+    "mapped, extended": lambda: (
+        seeded(jrs.bootstrap)(moments, X).map(variation).extend(5).replicates
+    ),
+    "mapped jackknife": then(lambda r: r.map(variation).pseudo_values, jrs.jackknife, moments, X),
+    "under grad": under_jit(lambda: jax.grad(se_of_std)(jnp.asarray(X))),
+    "under vmap": under_jit(lambda: jax.vmap(se_of_std)(jnp.asarray(TABLE.T))),
+    "adjusted": read(seeded(jrs.permutation_test), "pvalue", "pvalue_adjusted")(
+        stats.welch_t, TABLE[:15], TABLE[15:], alternative="absolute"
+    ),
+    "wild test": wild(TABLE, Y, 1),
+    "wild test, clusters": wild(TABLE, Y, 1, value=0.2, clusters=LABELS, alternative="less"),
+    "wild test, webb": wild(PANDAS[["x", "user"]], Y, "x", clusters="user", weights="webb"),
+    "wild test, exact": wild(X, Y, 0, clusters=np.arange(40) % 4, n_resamples=16),
+    "wild interval": then(
+        lambda r: r.ci(0.8), jrs.wild_test, X, Y, 0, clusters=LABELS, n_resamples=200, key=3
+    ),
+    "explain: sums": explained(plain_std, X),
+    "explain: columns": explained(mean_in_arm, PANDAS),
+    "explain: weights": explained(lambda x: jnp.median(x), X),
+    "explain: rows": explained(lambda x: jnp.diff(x).std(), X),
+    "explain: host": explained(HOST_STD, X),
 }
 
 

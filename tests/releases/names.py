@@ -6,6 +6,8 @@ import inspect
 import jaxresample as jrs
 
 MODULES = (jrs, jrs.stats, jrs.schemes, jrs.models, jrs.splits, jrs.datasets)
+# Members of `Rows`, `Weights` and `Simulated` that only the library calls. No page promises them.
+INTERNAL = {"in_counts", "is_padded", "padded", "skips_padding", "sums_ahead", "total"}
 
 
 def public_names():
@@ -24,7 +26,8 @@ def _members(cls):
     fields = (
         [each.name for each in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     )
-    return sorted({name for name in [*dir(cls), *fields] if name[0] != "_"} - set(dir(tuple)))
+    public = {name for name in [*dir(cls), *fields] if name[0] != "_"}
+    return sorted(public - set(dir(tuple)) - INTERNAL)
 
 
 def _parameters(value):

@@ -35,7 +35,7 @@ def record(package, folder):
     if not Path(jrs.__file__).is_relative_to(package):
         raise SystemExit(f"The package came from {jrs.__file__}, and not from the commit.")
     warnings.simplefilter("ignore", jrs.ResampleWarning)
-    made = {name: make() for name, make in results.MAKERS.items()}
+    made = {name: make() for name, make in (results.MAKERS | results.MORE_MAKERS).items()}
     tables = {
         "names": names.public_names(),
         "calls": {name: calls.numbers_of(call()) for name, call in calls.CALLS.items()},

@@ -1,1 +1,0 @@
-"""What the entry points share: reading a call, the checked problem and its diagnostics."""

@@ -1,0 +1,1 @@
+"""Errors, warnings and array helpers, which every folder uses."""

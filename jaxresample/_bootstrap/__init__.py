@@ -1,0 +1,1 @@
+"""The bootstrap: its entry functions, intervals, result and doubts."""

@@ -1,0 +1,134 @@
+"""A bootstrap's warnings: of a design that misfits the statistic, and of its replicates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxresample._base.arrays import Array, as_table
+from jaxresample._base.errors import collected_doubts, warn, withheld_warnings
+from jaxresample._bootstrap.cluster_copies import warn_if_copies_merge
+from jaxresample._bootstrap.design import Design
+from jaxresample._core.choose import choose
+from jaxresample._core.doubts import warn_if_blind_to_extremes, warn_if_statistic_failed
+from jaxresample._core.inspect import Problem, inspect
+from jaxresample._core.positions import warn_if_rows_are_captured
+from jaxresample._core.run import run
+from jaxresample._data.data import Data
+from jaxresample._results.base import count_of
+from jaxresample._results.checks import ENOUGH_TO_JUDGE, warn_if_wild
+from jaxresample._results.distribution import Distribution
+from jaxresample._results.moments import Moments
+from jaxresample._statistics.base import Statistic
+from jaxresample._statistics.classes import NeedsClasses
+
+RARE_CLASS = "If a rare class goes missing, use jrs.schemes.Stratified."
+
+_FEWEST_FOR_A_PILE = 50
+# A maximum ties with 63% of its replicates; the median of a small sample, on both sides, with 30%.
+_PILE = 0.3
+_MOST_COPIES_OF_AN_EXTREME = 3
+_LEAST_SHARE = 0.001
+# A class that a resample draws k times on average goes missing from a share exp(-k) of them.
+_SAFE_DRAWS = 8
+_MOST_RESAMPLES = 10_000
+
+
+def warn_if_design_misfits(problem: Problem, design: Design, count: int) -> None:
+    """Warn of a statistic that this design's resamples cannot serve."""
+    for at, (scheme, traits) in enumerate(zip(design.schemes, design.traits, strict=True)):
+        if problem.statistic.has_weights:  # It says for itself what a row drawn twice means.
+            continue
+        if traits.moves_rows:
+            in_order = traits.block_length is not None
+            warn_if_rows_are_captured(problem, at, traits.strata, traits.clusters, in_order)
+        for clusters in scheme._copied_clusters():
+            warn_if_copies_merge(problem, at, clusters)
+    if method := next((x.blind_to_extremes for x in design.traits if x.blind_to_extremes), None):
+        warn_if_blind_to_extremes(problem, method)
+    _warn_if_classes_go_missing(problem, design, count)
+
+
+@np.errstate(all="ignore")
+def warn_of_replicates(
+    problem: Problem,
+    replicates: Array | None,
+    moments: Moments,
+    count: int,
+    subsample: bool = False,
+) -> None:
+    """Warn of failed, wild or piled replicates. They are None if they were not kept."""
+    if problem.engine.traced:
+        return
+    failed = count_of(moments.failed)
+    warn_if_statistic_failed(problem, failed, count, RARE_CLASS, replicates)
+    data = problem.data.arguments
+    warn_if_wild(problem.layout, problem.estimate, replicates, moments, problem.epsilon, data)
+    if replicates is not None and not subsample and count >= _FEWEST_FOR_A_PILE:
+        _warn_if_piled_up(problem, replicates[:ENOUGH_TO_JUDGE], moments)
+
+
+def _warn_if_piled_up(problem: Problem, replicates: Array, moments: Moments) -> None:
+    reach = moments.spread(0) / 1000 + 4 * problem.epsilon * np.abs(problem.estimate)
+    if (np.abs(replicates - problem.estimate) <= reach).mean(axis=0).max() < _PILE / 2:
+        return  # Most runs end here, with nothing sorted.
+    below, tied = Distribution.of(replicates).shares_around(problem.estimate, problem.epsilon)
+    one_sided = np.minimum(below, 1 - below - tied) < 1e-9
+    piled = (tied >= _PILE) & (tied < 1) & one_sided
+    if not piled.any():
+        return
+    at = int(np.where(piled, tied, 0).argmax())
+    found = f"Replicates pile up on the estimate: {tied[at]:.0%} equal it, all others to one side."
+    if _is_due_to_ties(problem, float(problem.estimate[at])):
+        warn(
+            f"{found} Ties in the data leave the statistic few values to take, so its se and "
+            "intervals are coarse. Use jrs.schemes.Smoothed(), or report a mean or a share."
+        )
+    else:
+        warn(
+            f"{found} The bootstrap fails for an extreme, such as a maximum. Use a parametric "
+            "scheme, jrs.schemes.Parametric(sample), or Subsample(m, rate=1)."
+        )
+
+
+def _is_due_to_ties(problem: Problem, estimate: float) -> bool:
+    tied = False
+    for column in (each for sample in problem.data.samples for each in as_table(sample).T):
+        copies = int((column == estimate).sum())
+        at_an_end = estimate in (column.min(), column.max())
+        if at_an_end and copies <= min(_MOST_COPIES_OF_AN_EXTREME, (len(column) - 1) // 2):
+            return False
+        tied |= copies > 1 or 2 * len(np.unique(column)) <= len(column)
+    return tied
+
+
+def has_rare_class(statistic: Statistic, data: Data, rows_a_draw: float = 1) -> bool:
+    """Whether a class might go missing, if it takes ``rows_a_draw`` of its rows to get one draw."""
+    if not (isinstance(statistic, NeedsClasses) and data.is_finite()):
+        return False
+    sizes = statistic.class_sizes(data.arguments[0])
+    return not sizes.any() or sizes[sizes > 0].min() < _SAFE_DRAWS * rows_a_draw
+
+
+def _warn_if_classes_go_missing(problem: Problem, design: Design, count: int) -> None:
+    """If a class is rare, count the classes in the bootstrap's own resamples."""
+    metric, data, traits = problem.statistic, problem.data, design.traits[0]
+    if problem.engine.traced or not isinstance(metric, NeedsClasses):
+        return
+    linked_rows = (
+        traits.clusters.sizes.max() if traits.clusters else np.max(traits.block_length or 1)
+    )
+    if not has_rare_class(metric, data, linked_rows / traits.scale**2):
+        return
+
+    with withheld_warnings(), collected_doubts():
+        call = replace(problem.call, statistic=metric.counter)
+        counted = inspect(call, data, problem.seed)
+    if not counted.estimate[0]:
+        warn(f"{metric.name} is not defined: the sample has {metric.lacking}.")
+        return
+    found = run(counted, choose(counted), design.parts, min(count, _MOST_RESAMPLES))
+    if (share := (found < counted.estimate).mean()) >= _LEAST_SHARE:
+        warn(
+            f"{share:.1%} of the resamples distort {metric.name}: they have {metric.lacking}. "
+            "To keep every class in every resample, use jrs.schemes.Stratified(labels)."
+        )

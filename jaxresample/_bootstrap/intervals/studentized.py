@@ -1,0 +1,214 @@
+"""The studentized (bootstrap-t) interval, from each replicate's deviation over its own se."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from inspect import signature
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._base.arrays import (
+    Array,
+    PyTree,
+    Sample,
+    any_in_batch,
+    divide,
+    float_type,
+    is_traced,
+    namespace,
+    row_count,
+)
+from jaxresample._base.errors import warn
+from jaxresample._bootstrap.intervals.base import (
+    BootstrapDistribution,
+    Method,
+    Request,
+    require_source,
+)
+from jaxresample._core.choose import choose
+from jaxresample._core.inspect import Problem, inspect
+from jaxresample._core.run import Parts, parts_varying, run
+from jaxresample._core.ties import rounding_error
+from jaxresample._plans.base import PlannedSample
+from jaxresample._plans.deletion import DeleteOne
+from jaxresample._results.distribution import percentiles
+from jaxresample._results.intervals import Bound, total_error
+from jaxresample._results.layout import Layout
+from jaxresample._results.moments import Moments
+from jaxresample._statistics.base import Route, Shortcut, Statistic, Weigher
+from jaxresample._statistics.host import OnHost
+from jaxresample._statistics.user import require_function
+from jaxresample._statistics.wrappers import as_statistic
+
+_INNER_ELEMENTS = 2**18
+
+
+def _studentized(boot: BootstrapDistribution, request: Request) -> Bound:
+    source = require_source(boot.source, "This interval")
+    error, ratios = source.studentized(request.se, boot.n_resamples)
+    pivot, xp = percentiles(ratios), namespace(error)
+    return lambda level: boot.estimate - error * xp.where(error == 0, 0, pivot(1 - level))
+
+
+STUDENTIZED = Method(_studentized)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _WithError(Statistic):
+    """A statistic stacked on its standard error, so that both see the same resample."""
+
+    name: str
+    value: Statistic
+    error: Statistic
+    layout: Layout
+    error_takes_args: bool
+
+    def __post_init__(self) -> None:
+        written = self.value.has_weights and self.error.has_weights
+        object.__setattr__(self, "form", "weights" if written else "rows")
+
+    def evaluate(self, data: Sample) -> Array:
+        return self._stacked(self.value.evaluate(data), self.error.evaluate(data), data)
+
+    def weigher(self, data: Sample) -> Weigher:
+        value, error = self.value.weigher(data), self.error.weigher(data)
+        return lambda weights: self._stacked(value(weights), error(weights), data)
+
+    def takes_weights_from(self, parts: Sequence[PlannedSample]) -> bool:
+        return super().takes_weights_from(parts) and not all(p.plan.gives_data for p in parts)
+
+    def jumps_on_rounding(self, data: Sample) -> bool:
+        return True
+
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
+        error = self.error.bind(args if self.error_takes_args else (), paired)
+        return replace(self, value=self.value.bind(args, paired), error=error)
+
+    def _stacked(self, value: PyTree, error: PyTree, data: Sample) -> Array:
+        if Layout.of(error).shapes != self.layout.shapes:
+            raise ValueError(
+                f"se must return one standard error for each component of the statistic: shapes "
+                f"{self.layout.shapes}, not {Layout.of(error).shapes}."
+            )
+        pair = [self.layout.flatten(each, float_type(data)) for each in (value, error)]
+        return namespace(pair).stack(pair)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _JackknifeError(Statistic):
+    """The jackknife's standard error as a statistic, which is the default for ``se``."""
+
+    problem: Problem
+
+    name = "the jackknife's se"
+    form = "rows"
+
+    def evaluate(self, data: Sample) -> PyTree:
+        problem = replace(self.problem, on_device=replace(self.problem.data, arguments=data))
+        errors = [self._of_sample(problem, at) for at in range(len(problem.data.sizes))]
+        return problem.layout.unflatten(total_error(errors))
+
+    @staticmethod
+    def _of_sample(problem: Problem, sample: int) -> Array:
+        rows, statistic = row_count(problem.on_device.samples[sample]), problem.statistic
+        parts = parts_varying(problem, sample, DeleteOne(rows))
+
+        def leave_each_out(route: Route, at_once: int) -> Array:
+            return lax.map(
+                lambda row: problem.layout.flatten(route(row), problem.on_device.dtype),
+                lax.iota(np.int32, rows),
+                batch_size=min(rows, at_once),
+            )
+
+        route = statistic.route(parts)
+        linear = statistic.has_linear_jackknife(problem.on_device.arguments)
+        values = leave_each_out(route, rows if linear else _INNER_ELEMENTS // rows + 1)
+        if isinstance(route, Shortcut):
+            again = functools.partial(leave_each_out, statistic.fallback_route(parts), 1)
+            values = lax.cond(any_in_batch(jnp.isnan(values).any()), again, lambda: values)
+        spread = Moments.of(values - jnp.nan_to_num(values[:1])).spread(0)
+        return math.sqrt(rows - 1) * spread
+
+
+def studentize(
+    problem: Problem,
+    parts: Parts,
+    se: Callable[..., PyTree] | None,
+    count: int,
+    independent_rows: bool,
+) -> tuple[Array, Array]:
+    """Return the sample's standard error, and ``count`` studentized replicates."""
+    both = inspect(
+        replace(problem.call, statistic=_with_error(problem, se, independent_rows)),
+        problem.data,
+        problem.seed,
+    )
+    estimate, error = both.layout.unflatten(both.estimate)
+    problem.require_same(estimate, error)
+    if not is_traced(both.estimate) and (error < 0).any():
+        raise ValueError("se returned a negative number. It must be a standard error.")
+    both.require_memory(count, "Use another method, or fewer resamples.")
+    replicates = both.layout.unflatten(run(both, choose(both), parts, count))
+    with np.errstate(invalid="ignore"):
+        errors = _zero_if_rounding(problem, replicates[:, 1], error)
+        ratios = divide(replicates[:, 0] - estimate[None], errors)
+    if not is_traced(ratios):
+        lost = (~np.isnan(replicates[:, 0]) & np.isnan(ratios) & (error > 0)).any(axis=1).sum()
+        if lost:
+            warn(
+                f"{lost:,} of {count:,} resamples have a standard error of zero or NaN, and are "
+                "left out of the studentized interval. If that is many, use another method."
+            )
+    return error, ratios
+
+
+def _zero_if_rounding(problem: Problem, errors: Array, of_sample: Array) -> Array:
+    """Set to zero the standard errors that are mere rounding, as a constant resample's is."""
+    xp = namespace(errors)
+    small = errors < problem.epsilon**0.25 * of_sample[None]
+    if not is_traced(small) and not (small & (errors > 0)).any():
+        return errors
+    floor = math.sqrt(sum(problem.data.sizes)) * rounding_error(problem)
+    return xp.where(small & (errors <= floor[None]), 0, errors)
+
+
+def _with_error(
+    problem: Problem, se: Callable[..., PyTree] | None, independent_rows: bool
+) -> Statistic:
+    """Return the statistic stacked on ``se``, or on its jackknife's standard error."""
+    value = problem.call.read_statistic()
+    if se is not None:
+        require_function(se, "se")
+        error = as_statistic(se)
+    elif independent_rows and not value.in_python:
+        error = _JackknifeError(problem)
+    else:
+        raise ValueError(
+            "With this scheme or statistic, the studentized interval needs the standard error as "
+            "a function of the data: ci(method='studentized', se=lambda x: ...)."
+        )
+    takes_args = se is not None and _takes_arguments(
+        se, len(problem.call.data) + len(problem.call.args)
+    )
+    inner = [each.inner if isinstance(each, OnHost) else each for each in (value, error)]
+    both = _WithError(f"{value.name} and its se", inner[0], inner[1], problem.layout, takes_args)
+    return OnHost(both) if value.in_python or error.in_python else both
+
+
+def _takes_arguments(function: Callable[..., PyTree] | None, count: int) -> bool:
+    """Return whether ``function`` takes ``count`` arguments: the data, then the args."""
+    while isinstance(function, Statistic):
+        function = getattr(function, "inner", None) or getattr(function, "function", None)
+    if function is None:
+        return False
+    try:
+        parameters = signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+    if any(each.kind is each.VAR_POSITIONAL for each in parameters.values()):
+        return True
+    required = [name for name, each in parameters.items() if each.default is each.empty]
+    return len(set(required) - {"weights"}) >= count

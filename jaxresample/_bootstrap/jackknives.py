@@ -1,0 +1,138 @@
+"""The jackknife behind BCa's acceleration, which follows the design."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxresample._base.arrays import UNCHECKED, Array, take
+from jaxresample._bootstrap.acceleration import (
+    N_GROUPINGS,
+    Acceleration,
+    GroupsLeftOut,
+    Influences,
+    Jackknives,
+    LeftOut,
+    Replaced,
+)
+from jaxresample._bootstrap.summarise import why_no_bca
+from jaxresample._core.fallback import is_of_the_machine
+from jaxresample._core.inspect import Problem
+from jaxresample._core.positions import depends_on_places
+from jaxresample._core.run import run_on_one_sample
+from jaxresample._data.labels import Labels
+from jaxresample._engine.memory import TooLarge, memory_shortage
+from jaxresample._plans.base import Plan, TrustedRows
+from jaxresample._plans.clusters import by_cluster
+from jaxresample._plans.deletion import DeleteOne, LeaveWindowOut
+from jaxresample._schemes.base import Traits
+
+# Past this size, a jackknife that costs O(n²) leaves out groups instead. The acceleration is a
+# skewness of sums, so grouping leaves it the same, to within about 0.002.
+_LARGEST_EXACT = 1024
+_GROUPS = 256
+_MOST_STAND_INS = 16
+_COPIES = 8
+
+
+def acceleration_for(problem: Problem, traits: Sequence[Traits]) -> Acceleration:
+    """Return the acceleration if the design has one, or why its jackknife failed."""
+    if why_no_bca(traits):
+        return Acceleration()
+    try:
+        return acceleration(problem, traits)
+    except Exception as error:
+        if is_of_the_machine(error) or isinstance(error, Warning):
+            raise
+        cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
+        if not isinstance(error, TooLarge):
+            cause = f"it needs a jackknife, and the statistic fails on fewer rows ({cause})"
+        return Acceleration(why_none=cause)
+
+
+def acceleration(
+    problem: Problem, traits: Sequence[Traits], jackknives: Sequence[Array] = ()
+) -> Acceleration:
+    """Return one value for each component, and what a result keeps of the jackknife behind it.
+
+    Samples of independent rows may come with their ``jackknives``, in place of their traits.
+    """
+    problem = problem.in_float64()
+    parts = [_jackknife(problem, at, each) for at, each in enumerate(traits)]
+    found = Jackknives(problem.estimate, (*parts, *map(LeftOut, jackknives)), problem.epsilon)
+    return Acceleration(found.acceleration(problem.statistic.name), found.bounded())
+
+
+def _jackknife(problem: Problem, sample: int, traits: Traits) -> Influences:
+    clusters = traits.clusters
+    units = problem.data.sizes[sample] if clusters is None else clusters.count
+    strata = traits.strata or Labels.single(units)
+
+    def run(plan: Plan, count: int, **options: Callable) -> Array:
+        if lack := memory_shortage(count * problem.layout.size, _COPIES):
+            raise TooLarge(f"its jackknife {lack}")
+        return run_on_one_sample(problem, sample, by_cluster(plan, clusters), count, **options)
+
+    # Leaving out a row moves those after it, which a statistic that reads places would notice.
+    in_place = depends_on_places(problem, sample, strata, clusters)
+    if units <= _LARGEST_EXACT or (clusters is None and leaves_out_each_row(problem, units)):
+        if in_place:
+            return _replaced_in_turn(run, strata)
+        return LeftOut(run(DeleteOne(units), units), _codes(traits.strata))
+    if strata.count > 1 or in_place:
+        return _in_matched_groups(run, strata, in_place)
+    size = -(-units // _GROUPS)
+    count = -(-units // size)
+    return LeftOut(run(LeaveWindowOut(_fixed_shuffle(units, count), size), count))
+
+
+def leaves_out_each_row(problem: Problem, rows: int) -> bool:
+    fits = not memory_shortage(rows * problem.layout.size, _COPIES)
+    return rows <= _LARGEST_EXACT or (fits and problem.has_linear_jackknife)
+
+
+def _codes(strata: Labels | None) -> bytes | None:
+    return None if strata is None or strata.count == 1 else strata.codes.astype(np.int32).tobytes()
+
+
+def _replaced_in_turn(run: Callable[..., Array], strata: Labels) -> Replaced:
+    units, each = len(strata.codes), min(int(strata.sizes.max()), _MOST_STAND_INS)
+    offsets = np.arange(each) * strata.sizes[:, None] // each
+    stand_ins = strata.order[strata.starts[:, None] + offsets][strata.codes].reshape(-1)
+
+    def rows(number: jax.Array) -> jax.Array:
+        places = lax.iota(np.int32, units)
+        return jnp.where(places == number // each, take(stand_ins, number), places)
+
+    return Replaced(run(TrustedRows(rows, units), units * each), _codes(strata), each)
+
+
+def _in_matched_groups(run: Callable[..., Array], strata: Labels, in_place: bool) -> GroupsLeftOut:
+    """Deal the units into groups several times, each group with the same strata every time."""
+    units, rng = len(strata.codes), np.random.default_rng(0)
+    size = -(-units // _GROUPS)
+    count = -(-units // size)
+    places = np.argsort(np.arange(units) % count, kind="stable")
+    deals = [np.lexsort((rng.random(units), strata.codes))[places] for _ in range(N_GROUPINGS)]
+    orders = np.stack(deals).astype(np.int32)
+    stand_ins = strata.order[strata.starts][strata.codes]
+
+    def rows(number: jax.Array) -> jax.Array:
+        start = jnp.minimum(number // N_GROUPINGS * size, units - size)
+        order = take(orders, number % N_GROUPINGS)
+        if not in_place:
+            return LeaveWindowOut(order, size).skipping(start)
+        group = lax.dynamic_slice_in_dim(order, start, size)
+        return lax.iota(np.int32, units).at[group].set(take(stand_ins, group), **UNCHECKED)
+
+    return GroupsLeftOut(
+        run(TrustedRows(rows, units if in_place else units - size), count * N_GROUPINGS)
+    )
+
+
+def _fixed_shuffle(units: int, groups: int) -> np.ndarray:
+    """Return a fixed random order, in which each run of units is one group."""
+    order = np.argsort(np.random.default_rng(0).random(units), kind="stable")
+    return order[np.argsort(np.arange(units) % groups, kind="stable")].astype(np.int32)

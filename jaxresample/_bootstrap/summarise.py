@@ -1,0 +1,60 @@
+"""The last step of every bootstrap, and the one place that builds its result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxresample._base.arrays import Array
+from jaxresample._bootstrap.acceleration import Acceleration
+from jaxresample._bootstrap.result import BootstrapResult, Source
+from jaxresample._results.layout import Layout
+from jaxresample._results.moments import Moments, Products
+from jaxresample._schemes.base import Traits
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """What a run gives, whether on one sample, a stream or a batch of groups."""
+
+    layout: Layout
+    estimate: Array
+    count: int
+    values: Array | None
+    """One flat replicate in each row, or None if they were not kept."""
+    moments: Moments
+    products: Products | None
+    epsilon: float
+    rerun: Source
+    """Computes more of them, for `extend` and for intervals that resample again."""
+
+
+def why_no_bca(traits: Sequence[Traits]) -> str | None:
+    return next((each.why_no_bca for each in traits if each.why_no_bca), None)
+
+
+def summarise(
+    replicates: Replicates, traits: Sequence[Traits], acceleration: Acceleration
+) -> BootstrapResult:
+    """``traits`` are those of each sample's scheme."""
+    first, barred = traits[0], why_no_bca(traits)
+    method = first.default_method if barred else "bca"
+    lengths = tuple(each.block_length for each in traits if each.block_length is not None)
+    return BootstrapResult(
+        _layout=replicates.layout,
+        _estimate=replicates.estimate,
+        n_resamples=replicates.count,
+        _replicates=replicates.values,
+        _moments=replicates.moments,
+        _products=replicates.products,
+        _acceleration=acceleration.value,
+        _jackknives=acceleration.jackknives,
+        _why_no_bca=barred or acceleration.why_none,
+        _preferred_method="normal" if replicates.values is None else method,
+        _epsilon=replicates.epsilon,
+        _scale=first.scale,
+        _bias_scale=first.bias_scale,
+        block_length=lengths[0] if len(lengths) == 1 else lengths or None,
+        _source=replicates.rerun,
+        _units=np.float64(min(each.units for each in traits)),
+    )

@@ -1,0 +1,1 @@
+"""What every method shares: inspect the statistic, choose a strategy, and run it."""

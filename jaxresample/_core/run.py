@@ -1,0 +1,165 @@
+"""Step four of a call: compile the statistic over its plans, and compute the replicates.
+
+A shortcut, such as a difference of sums, gives NaN where it would lose its digits. This is the one
+place that pairs it with the fallback route, which recomputes those replicates.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxresample._base.arrays import Array, PyTree, namespace, take
+from jaxresample._core.choose import Strategy, choose
+from jaxresample._core.inspect import Problem
+from jaxresample._engine import Job
+from jaxresample._engine.recheck import Rechecked
+from jaxresample._plans.base import Plan, PlannedSample
+from jaxresample._plans.deletion import DeleteOne, Unchanged
+from jaxresample._statistics.base import Route, Shortcut
+
+Parts = Callable[[Problem], Sequence[PlannedSample]]
+"""Maps a problem, as it is traced, to each sample's data and plan."""
+
+
+@dataclass
+class Router:
+    """Gives a program its routes, and notes whether any of them needs the fallback."""
+
+    problem: Problem
+    is_fallback: bool
+    took_shortcut: bool = False
+
+    def __call__(self, parts: Sequence[PlannedSample]) -> Route:
+        if self.is_fallback:
+            return self.problem.statistic.fallback_route(parts)
+        route = self.problem.statistic.route(parts)
+        self.took_shortcut |= isinstance(route, Shortcut)
+        return route
+
+
+class _ByShortcut(NamedTuple):
+    """Marks a program's output, so that a cached program still tells which route it took."""
+
+    value: Array
+
+
+def run(problem: Problem, strategy: Strategy, parts: Parts, count: int) -> Array:
+    """Return ``count`` replicates, one flat vector in each row."""
+    return prepare(problem, strategy, parts).run(range(count))
+
+
+def prepare(
+    problem: Problem,
+    strategy: Strategy,
+    parts: Parts,
+    centred: bool = False,
+    hint: str = "",
+    shortcuts: bool = True,
+) -> Job | Rechecked:
+    """Return a job that computes any replicates; if ``centred``, less the estimate.
+
+    ``hint`` is what to suggest if a statistic in plain Python raises.
+    """
+    finish, dtype = problem.statistic.finish, problem.on_device.dtype
+    centre = problem.estimate if centred else None
+
+    def flat(value: PyTree, dtype: DTypeLike, centre: Array | None) -> Array:
+        vector = problem.layout.flatten(value, dtype)
+        return vector if centre is None else vector - centre.astype(dtype)
+
+    def build(router: Router, centre: Array | None) -> Route:
+        route = router(parts(router.problem))
+        return route if finish else lambda number: flat(route(number), dtype, centre)
+
+    return prepare_job(
+        problem,
+        strategy,
+        build,
+        centre if centre is None else centre.astype(dtype),
+        finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
+        hint=hint,
+        shortcuts=shortcuts,
+    )
+
+
+def prepare_job(
+    problem: Problem,
+    strategy: Strategy,
+    build: Callable[..., Route],
+    *inputs: PyTree,
+    finish: Callable[[PyTree], PyTree] | None = None,
+    hint: str = "",
+    shortcuts: bool = True,
+) -> Job | Rechecked:
+    """Compile the function of a replicate's number that ``build(router, *inputs)`` returns.
+
+    Its value is a vector of one or more values for each of the estimate's components, unless
+    ``finish`` makes it one in plain Python.
+    """
+
+    def job_for(is_fallback: bool, numbers: Array | None = None) -> Job:
+        def set_up(own: PyTree, seed: Array, numbers: Array, *inputs: PyTree) -> Route:
+            router = Router(replace(strategy.restore(own), seed=seed), is_fallback)
+            compute = build(router, *inputs)
+
+            def replicate(at: Array) -> PyTree:
+                value = compute(at if numbers is None else take(numbers, at))
+                return _ByShortcut(value) if router.took_shortcut else value
+
+            return replicate
+
+        name = strategy.identity and (strategy.identity, is_fallback)
+        arguments = strategy.inputs, problem.seed, numbers, *inputs
+        return problem.engine.prepare(set_up, *arguments, finish=finish, name=name, hint=hint)
+
+    job = replace(job_for(is_fallback=not shortcuts), filled=strategy.filled)
+    if not isinstance(job.shapes, _ByShortcut):
+        return job
+    # A built-in that is NaN on the sample means it. A plain function has rows to ask.
+    xp, shape = namespace(problem.estimate), job.shapes.value
+    watched = xp.isfinite(problem.estimate) | (not problem.statistic.is_built_in)
+    return Rechecked(
+        replace(job, shapes=shape),
+        functools.partial(job_for, True),
+        xp.tile(watched, shape.size // problem.layout.size),
+    )
+
+
+def run_on_one_sample(
+    problem: Problem, sample: int, plan: Plan, count: int, **options: Any
+) -> Array:
+    """Return ``count`` replicates of a plan for one sample, as a jackknife needs."""
+    name = ("jackknife", sample) if isinstance(plan, DeleteOne) else None
+    totals = tuple(size - (at == sample) for at, size in enumerate(problem.data.sizes))
+    strategy = choose(problem, plans_varying(problem, sample, plan), name, totals)
+    hint = "It had rows left out. Have the statistic return NaN where it is not defined."
+    try:
+        job = prepare(
+            problem, strategy, lambda own: parts_varying(own, sample, plan, **options), hint=hint
+        )
+    except (TypeError, ValueError) as error:
+        rows = problem.data.sizes[sample]
+        if not problem.statistic.in_python and any(rows in x.shape for x in problem.captured):
+            error.add_note(
+                "jaxresample: an array with one value a row is captured or in args, so it loses "
+                "no rows. Pass it as data, with paired=True."
+            )
+        raise
+    return job.run(range(count), fixed_count=True, most=strategy.capacity or 0)
+
+
+def plans_varying(problem: Problem, sample: int, plan: Plan) -> list[Plan]:
+    """Return plans that apply ``plan`` to one sample, and leave the others as they are."""
+    return [plan if at == sample else Unchanged() for at in range(len(problem.data.sizes))]
+
+
+def parts_varying(problem: Problem, sample: int, plan: Plan, **options: Any) -> list[PlannedSample]:
+    plans = problem.plans or plans_varying(problem, sample, plan)
+    return [
+        problem.part(arguments, plans[at], **(options if at == sample else {}))
+        for at, arguments in enumerate(problem.on_device.samples)
+    ]

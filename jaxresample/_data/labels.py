@@ -1,0 +1,209 @@
+"""Labels for strata and clusters. Wherever they go, a string names a column of the data."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxresample._base.arrays import is_traced
+from jaxresample._data.columns import no_such_column
+from jaxresample._data.frames import frame_of, header_of, index_of, is_missing, values_of
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One group number a row. Groups are numbered as they first appear, so names never matter."""
+
+    codes: np.ndarray
+    name: str = "labels"
+    values: np.ndarray | None = None
+    """Each group's own label, if the user gave them."""
+    index: Any = None
+    """The index of a pandas Series."""
+
+    @classmethod
+    def read(cls, values: Any, name: str) -> "Labels":
+        """Check one label for each row, and number the groups."""
+        if isinstance(values, Labels):
+            return values
+        if isinstance(values, jax.Array) and is_traced(values):
+            raise TypeError(
+                f"{name} must be concrete, because group sizes fix the shapes that JAX compiles. "
+                "Capture them in the jitted function instead of passing them as an argument."
+            )
+        index, values = index_of(values), values_of(values)
+        # As objects, or NumPy would turn a NaN among strings into the label "nan".
+        array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
+        if array.ndim != 1:
+            raise ValueError(f"{name} must be 1-D, one label a row, not of shape {array.shape}.")
+        missing = _missing(array)
+        if np.ma.isMaskedArray(values):
+            missing |= np.ma.getmaskarray(values)
+        if missing.any():
+            raise ValueError(
+                f"{name} has a missing value, first in row {missing.argmax()}. Give every row a "
+                "label, or drop that row from the data and the labels."
+            )
+        codes = _codes(array)
+        return cls(codes, name, array[_first_rows(codes)], index)
+
+    @classmethod
+    def single(cls, rows: int) -> "Labels":
+        """Return labels that put every row in one group."""
+        return cls(np.zeros(rows, np.int32))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """Return one label a row, for the plan of a scheme's subclass."""
+        return np.asarray(self.codes if self.values is None else self.values[self.codes], dtype)
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes).astype(np.int32)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """Where each group begins in `order`."""
+        return (np.cumsum(self.sizes) - self.sizes).astype(np.int32)
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """The rows, group by group."""
+        return np.argsort(self.codes, kind="stable").astype(np.int32)
+
+    @functools.cached_property
+    def first_rows(self) -> np.ndarray:
+        return _first_rows(self.codes)
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        codes = _codes(old := self.codes[rows])
+        values = None if self.values is None else self.values[old[_first_rows(codes)]]
+        return Labels(codes, self.name, values)
+
+    def for_rows(self, kept: np.ndarray) -> "Labels":
+        """Check the length, and drop the labels of omitted rows."""
+        require_one_a_row(self.name, len(self.codes), len(kept))
+        return self if kept.all() else self.take(kept)
+
+
+def require_one_a_row(name: str, length: int, rows: int) -> None:
+    if length != rows:
+        raise ValueError(
+            f"{name} has length {length}, but the data has {rows} rows. Pass one label for each "
+            "row."
+        )
+
+
+def labels_or_name(values: object, name: str) -> Labels | str:
+    """Read labels, or keep the name of a column, which is looked up once there are data."""
+    return values if isinstance(values, str) else Labels.read(values, name)
+
+
+def labels_for(values: object, name: str, kept: np.ndarray) -> Labels | None:
+    """Read optional labels, and keep those of the rows that were not omitted."""
+    return None if values is None else Labels.read(values, name).for_rows(kept)
+
+
+def names_in(*designs: object) -> tuple[str, ...]:
+    """Return the columns that some labels, schemes and splits name."""
+    found: list[str] = []
+    for design in designs:
+        found += [design] if isinstance(design, str) else _fields_holding(design, str).values()
+    return tuple(found)
+
+
+def labels_in(design: object) -> dict[str, Labels]:
+    """Return the labels that a scheme holds, by the names of its fields."""
+    return _fields_holding(design, Labels)
+
+
+def with_columns(design: Any, values: Sequence[object]) -> Any:
+    """Return labels, a scheme or a split, with each name replaced by that column of a sample."""
+    if isinstance(design, str):
+        return Labels.read(column_named(design, values), f"The column {design!r}")
+    found = {key: with_columns(name, values) for key, name in _fields_holding(design, str).items()}
+    return with_fields(design, **found) if found else design
+
+
+def with_fields(design: _T, **fields: object) -> _T:
+    """Copy a scheme or a split without calling its constructor, which a subclass may change."""
+    copied = copy.copy(design)
+    vars(copied).update(fields)
+    return copied
+
+
+def _fields_holding(design: object, holding: type[_T]) -> dict[str, _T]:
+    """Return a scheme's or a split's label fields whose values are of the type ``holding``."""
+    fields = {name: getattr(design, name) for name in getattr(design, "_label_fields", ())}
+    return {name: value for name, value in fields.items() if isinstance(value, holding)}
+
+
+def names_of_groups(by: object, values: Sequence[object]) -> tuple[str, ...]:
+    """Return the columns that ``by`` names: a list of strings does, unless it has one a row."""
+    if isinstance(by, str):
+        return (by,)
+    if not (isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by)):
+        return ()
+    rows = [len(_column(value, header[0])) for value in values if (header := header_of(value))]
+    return tuple(by) if rows and len(by) < min(rows) else ()
+
+
+def column_named(name: str, values: Sequence[object]) -> Any:
+    """Return the column from the first frame or dict that has it."""
+    headers = [{str(label): label for label in header_of(value) or ()} for value in values]
+    for value, header in zip(values, headers, strict=True):
+        if name in header:
+            return _column(value, header[name])
+    if not any(headers):
+        raise TypeError(
+            f"The string {name!r} names a column, but the data is no frame or dict. Pass a frame, "
+            "or the labels themselves, one for each row."
+        )
+    raise ValueError(no_such_column(name, (known for header in headers for known in header)))
+
+
+def refuse_name_as_responses(y: object) -> None:
+    if isinstance(y, str):
+        raise TypeError(
+            f"y must hold the responses. Pass frame[{y!r}], and leave that column out of x."
+        )
+
+
+def _column(table: Any, label: Any) -> Any:
+    frame = frame_of(table)
+    return table[label] if frame is None else frame.get_column(label)
+
+
+def _missing(array: np.ndarray) -> np.ndarray:
+    if array.dtype != object:
+        return array != array
+    # Asking each distinct label is quicker. NumPy's masked value has no hash.
+    with contextlib.suppress(TypeError):
+        if not any(map(is_missing, set(array.tolist()))):
+            return np.zeros(len(array), bool)
+    return np.array(list(map(is_missing, array)))
+
+
+def _first_rows(codes: np.ndarray) -> np.ndarray:
+    """Return where each group first appears, which is where the codes reach a new height."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+def _codes(array: np.ndarray) -> np.ndarray:
+    if array.dtype == object:
+        labels = array.tolist()
+        numbers = {label: at for at, label in enumerate(dict.fromkeys(labels))}
+        return np.fromiter(map(numbers.__getitem__, labels), np.int32, len(labels))
+    _, first_rows, codes = np.unique(array, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first_rows)).astype(np.int32)[codes]

@@ -1,1 +1,0 @@
-"""Random bits, indices and variates, and the loops that sum drawn rows."""

@@ -1,0 +1,314 @@
+"""The wild bootstrap test of one least-squares coefficient.
+
+One pass over the rows gives sums within clusters, and a refit needs only those. Let Q be an
+orthonormal basis of the regressors, whose last column q is the part of the tested one that the
+others leave unexplained. Holding the coefficient t standard errors below its estimate adds a
+multiple t of q to the residuals, so all that a refit needs is linear in t.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxresample._base.arrays import (
+    Array,
+    divide,
+    group_sums,
+    is_traced,
+    matmul,
+    namespace,
+    root,
+)
+from jaxresample._base.errors import warn
+from jaxresample._core.call import entry_point
+from jaxresample._data.options import engine_for, one_of, real_number, replicate_count, seed_from
+from jaxresample._engine import Engine
+from jaxresample._engine.memory import require_memory
+from jaxresample._hypothesis.regressors import Regression, read_regression
+from jaxresample._hypothesis.wild_result import WildTestResult
+from jaxresample._plans.bits import replicate_key
+from jaxresample._plans.variates import WILD_WEIGHTS, equally_likely, numbered_pattern
+from jaxresample._results.layout import Layout
+from jaxresample._results.pvalues import ALTERNATIVES
+
+_ENOUGH_CLUSTERS = {"rademacher": 10, "webb": 5}
+_MOST_TO_ENUMERATE = 31  # Clusters. No run is as long as 2**31.
+_VALUES_KEPT = 8  # A replicate's five terms, and its steps in an interval.
+# Bounds on rounding error, in units of the last place: of the data as given, and of each sum.
+_STORED, _SUMMED = 2, 8
+# Coarser data are taken as exact, or replicates that really differ would count as ties.
+_COARSEST = 1e-4
+_MOST_NAMED = 8
+
+
+@entry_point
+def wild_test(
+    x: object,
+    y: object,
+    coefficient: str | int,
+    value: float = 0,
+    clusters: object = None,
+    weights: str = "rademacher",
+    alternative: str = "two-sided",
+    n_resamples: int = 9999,
+    key: object = None,
+    *,
+    nan_policy: str = "raise",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    devices: Sequence[jax.Device] | None = None,
+) -> WildTestResult:
+    """Test a least-squares coefficient by the wild cluster bootstrap-t, with the null imposed.
+
+    Parameters
+    ----------
+    x, y : array_like or frame
+        The regressors, which get an intercept, and the response.
+    coefficient, value
+        A column's name, or its position in x, and its coefficient under the null hypothesis.
+    clusters : array_like or str, optional
+        One label a row, or the name of a column of x, which is then not a regressor. By default
+        each row is its own cluster.
+    weights : {"rademacher", "webb"}
+        What multiplies a cluster's residuals: one of two values, or of six.
+    alternative : {"two-sided", "greater", "less"}
+        "two-sided" compares absolute values of t.
+    n_resamples, key
+        If there are at most ``n_resamples`` patterns of weights, each is used once, and no key
+        is needed. Otherwise that many are drawn at random.
+    nan_policy, batch_size, progress, devices
+        As for `bootstrap`.
+
+    Returns
+    -------
+    WildTestResult
+        The coefficient as ``estimate``, with its ``se``, ``t``, ``pvalue`` and ``ci()``.
+
+    References
+    ----------
+    Cameron, Gelbach and Miller (2008), Bootstrap-based improvements for inference with clustered
+    errors, *The Review of Economics and Statistics* 90, 414-427.
+
+    Examples
+    --------
+    >>> import jaxresample as jrs
+    >>> lsat, gpa = jrs.datasets.law_school()
+    >>> test = jrs.wild_test(lsat, gpa, 0, n_resamples=2**15)
+    >>> test.exact, bool(test.pvalue < 0.05)
+    (True, True)
+    """
+    weights = one_of("weights", weights, WILD_WEIGHTS)
+    alternative = one_of("alternative", alternative, ALTERNATIVES)
+    value, count = real_number("value", value), replicate_count(n_resamples)
+    if not math.isfinite(value):
+        raise ValueError(f"value must be a finite number, not {value}.")
+
+    regression = read_regression(x, y, coefficient, clusters, nan_policy)
+    engine = engine_for(regression.y.dtype, batch_size, progress, devices)
+    count, seed = _count_and_seed(weights, regression.n_clusters, count, key)
+    fit = _fit_by_cluster(regression)
+    _warn_if_few(regression.n_clusters, "rows" if clusters is None else "clusters", weights)
+    if not is_traced(fit.se) and np.isnan(fit.se):
+        warn("The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.")
+    t = (fit.estimate - value) / fit.se
+    fit, t = engine.put((fit, t)) if engine.traced else (fit, t)
+    terms, rounding = _run_refits(engine, fit, weights, seed, count)
+    name = regression.names[regression.tested]
+    return WildTestResult(
+        replace(Layout.of(0.0), title="a coefficient", names=(name,)),
+        fit.estimate.reshape(1),
+        fit.se.reshape(1),
+        t.reshape(1),
+        terms,
+        rounding.reshape(1),
+        value,
+        alternative,
+        weights,
+        exact=seed is None,
+        n_clusters=regression.n_clusters,
+        _clustered=clusters is not None,
+    )
+
+
+def _count_and_seed(
+    weights: str, clusters: int, n_resamples: int, key: object
+) -> tuple[int, Array | None]:
+    """Return how many patterns of weights to use, and their seed: None if that is all of them."""
+    choices = len(WILD_WEIGHTS[weights])
+    count, seed = choices ** min(clusters, _MOST_TO_ENUMERATE), None
+    if count > n_resamples:
+        why = f"This test draws from {choices}^{clusters} patterns of weights"
+        count, seed = n_resamples, seed_from(key, why)
+    require_memory(count, _VALUES_KEPT, "Ask for a smaller n_resamples.")
+    return count, seed
+
+
+def _run_refits(
+    engine: Engine, fit: "_Fit", weights: str, seed: Array | None, count: int
+) -> tuple[Array, Array]:
+    """Return the five terms of each replicate, and the relative rounding error of their t."""
+
+    def build(scores: _Scores, seed: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+        values, clusters = np.array(WILD_WEIGHTS[weights], scores.shift.dtype), len(scores.shift)
+
+        def refit(number: jax.Array) -> jax.Array:
+            if seed is None:
+                return scores.refit(numbered_pattern(number, values, clusters))
+            return scores.refit(equally_likely(replicate_key(seed, number), values, clusters))
+
+        return refit
+
+    # A trace may refit in float32 what NumPy fitted in float64.
+    least_rounding = 8 * float(np.finfo(fit.scores.shift.dtype).eps)
+    scores = fit.scores._replace(rounding=fit.scores.rounding + least_rounding)
+    job = engine.prepare(build, scores, seed, name=("wild", weights))
+    return job.run(range(count)), fit.rounding + least_rounding
+
+
+def _warn_if_few(count: int, units: str, weights: str) -> None:
+    if count >= _ENOUGH_CLUSTERS[weights]:
+        return
+    if weights == "webb":
+        warn(f"With only {count} {units}, even Webb's weights give a rough p-value. Gather more.")
+    else:
+        warn(
+            f"With only {count} {units}, Rademacher weights have {2**count} patterns, and the "
+            f"two-sided p-value moves in steps of 1/{2 ** (count - 1)}. Use Webb's weights: "
+            "weights='webb'."
+        )
+
+
+class _Scores(NamedTuple):
+    """Sums within each cluster, of shape (clusters, coefficients)."""
+
+    residual: Array
+    """Of Q times the residuals, scaled so that the last column has length 1 / ``correction``."""
+    shift: Array
+    """Of Q times q."""
+    correction: Array
+    """The root of CR1's factor."""
+    rounding: Array
+    """The relative error of ``shift``."""
+
+    def refit(self, weights: jax.Array) -> jax.Array:
+        """Return the five terms of one replicate's t, as `wild_result` defines them."""
+        # Equal weights give back the sample. With that part taken out, those ties are exact.
+        common, rest = weights[0], weights - weights[0]
+
+        def leftover(sums: Array) -> jax.Array:
+            return rest * sums[:, -1] - matmul(self.shift, matmul(rest, sums))
+
+        fixed = self.correction * (common * self.residual[:, -1] + leftover(self.residual))
+        moving = self.correction * leftover(self.shift)
+        speed = _length(moving)
+        speed = jnp.where(speed <= self.rounding * _length(self.shift[:, -1]), 0, speed)
+        direction = moving * divide(jnp.ones_like(speed), speed, 0)
+        along = (fixed * direction).sum()
+        start, slope = ((rest * sums[:, -1]).sum() for sums in (self.residual, self.shift))
+        return jnp.stack([start, common + slope, along, speed, _length(fixed - along * direction)])
+
+
+class _Fit(NamedTuple):
+    estimate: Array
+    se: Array
+    scores: _Scores
+    rounding: Array
+    """The relative error of a t statistic."""
+
+
+@np.errstate(all="ignore")
+def _fit_by_cluster(regression: Regression) -> _Fit:
+    """Fit by least squares, and sum the scores within clusters.
+
+    What a concrete call refuses, a traced one answers with NaN.
+    """
+    (rows, width), count = regression.x.shape, regression.n_clusters
+    order = [*(at for at in range(width) if at != regression.tested), regression.tested]
+    x, x_scale, x_noise = _standardised(regression.x[:, np.array(order)], regression.epsilon)
+    y, y_scale, y_noise = _standardised(regression.y[:, None], regression.epsilon)
+    basis, inverse, blur = _orthonormal(x, x_noise, [regression.names[at] for at in order])
+    xp = namespace(x, y)
+
+    projection = matmul(y[:, 0], basis)
+    residuals = y[:, 0] - matmul(basis, projection)
+    whole = xp.concatenate([xp.full((rows, 1), rows**-0.5, basis.dtype), basis], axis=1)
+    residual, shift = whole * residuals[:, None], whole * basis[:, -1:]
+    if regression.clusters is not None:
+        residual, shift = (group_sums(z, regression.clusters.codes) for z in (residual, shift))
+    correction = math.sqrt(count * (rows - 1) / ((count - 1) * (rows - width - 1)))
+    spread = correction * _length(residual[:, -1])
+
+    # The rows' errors are independent, so q, of length 1, picks up that of one row.
+    row_noise = (y_noise[0] + (xp.abs(matmul(inverse, projection)) * x_noise).sum()) / math.sqrt(
+        rows
+    )
+    noise = row_noise + blur * _length(residuals) / math.sqrt(rows)
+    if not is_traced(spread) and spread <= noise:
+        raise ValueError(
+            f"The standard error of {regression.names[regression.tested]!r} is zero but for "
+            "rounding, so it has no t. Either x fits y exactly, or there are too few clusters "
+            "for the columns that are constant within them. Drop some columns, or add clusters."
+        )
+    spread = xp.where((spread > noise) & (blur < 1), spread, np.nan)
+    unit = xp.where(blur < 1, inverse[-1, -1] * y_scale[0] / x_scale[-1], np.nan)
+    # The sign of q is QR's choice. It cancels from t, but not from a replicate's numerator.
+    scaled = residual * xp.sign(unit) / spread
+    scores = _Scores(
+        scaled, shift, xp.asarray(correction, spread.dtype), xp.minimum(blur, _COARSEST)
+    )
+    rounding = xp.minimum(noise / spread, _COARSEST)
+    return _Fit(projection[-1] * unit, spread * abs(unit), scores, rounding)
+
+
+def _length(vector: Array) -> Array:
+    return root((vector**2).sum(axis=0))
+
+
+def _standardised(table: Array, epsilon: float) -> tuple[Array, Array, Array]:
+    """Return centred columns of size about 1, their scales, and their rounding errors."""
+    xp, rows = namespace(table), len(table)
+    centre = table.mean(axis=0, keepdims=True)
+    centred = table - centre
+    centred = centred - centred.mean(axis=0, keepdims=True)  # The first mean was rounded.
+    scale = abs(centred).max(axis=0)
+    scale = xp.where(scale > 0, scale, 1)
+    centred = centred / scale[None]
+    size = xp.maximum(_length(centred), 1)
+    stored = _STORED * epsilon * (size + math.sqrt(rows) * abs(centre[0]) / scale)
+    summed = _SUMMED * float(np.finfo(table.dtype).eps) * rows**0.25 * size
+    return centred, scale, stored + summed
+
+
+def _orthonormal(x: Array, noise: Array, names: list[str]) -> tuple[Array, Array, Array]:
+    """Return a basis, the matrix that takes x to it, and the most that rounding moves it."""
+    xp = namespace(x)
+    basis, triangle = xp.linalg.qr(x)
+    # A pivot of zero could not be inverted. One well under the noise is still found out below.
+    pivots = xp.diagonal(triangle)
+    inverse = xp.linalg.inv(triangle + xp.diag(xp.where(abs(pivots) < noise / 8, noise / 4, 0)))
+    blurs = matmul(noise, abs(inverse))
+    if not is_traced(blurs) and (blurs >= 1).any():
+        last = int(np.argmax(blurs >= 1))
+        shares = abs(inverse[:last, last] / inverse[last, last]) * _length(x[:, :last])
+        involved = np.flatnonzero(shares > 1e-6 * _length(x[:, last]))
+        raise ValueError(_collinear(names[last], [names[at] for at in involved]))
+    return basis, inverse, blurs.max()
+
+
+def _collinear(name: str, others: list[str]) -> str:
+    """Return the message for a column that follows from ``others``."""
+    if not others:
+        return (
+            f"The column {name!r} is constant, up to rounding, and so collinear with the "
+            "intercept that x gets. Drop it."
+        )
+    more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
+    return (
+        f"The columns of x are collinear: {name!r} follows from the intercept and "
+        f"{', '.join(map(repr, others[:_MOST_NAMED]))}{more}. Drop one of these columns."
+    )

@@ -1,0 +1,1 @@
+"""The jackknife and the influence methods, with their results."""

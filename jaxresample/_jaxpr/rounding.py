@@ -1,0 +1,143 @@
+"""What rounding can do to a graph's results: how far it moves them, and whether they jump."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxresample._jaxpr.graph import Atom, Graph, Rewrites, bind, is_float, nested_graphs, type_of
+from jaxresample._jaxpr.versions import called_body, scan_counts
+
+# How a float was made. One sum or one product rounds alike everywhere, but XLA may fuse a product
+# into a sum, and may regroup two of a kind.
+_EXACT, _SUM, _PRODUCT, _INEXACT = range(4)
+_ARITHMETIC = {"add": _SUM, "add_any": _SUM, "sub": _SUM, "mul": _PRODUCT}
+_CASTS = {"convert_element_type", "bitcast_convert_type"}
+# fmt: off
+_JUMPS = {
+    "eq", "ne", "lt", "le", "gt", "ge", "eq_to", "lt_to", "le_to", "floor", "ceil", "round",
+    "sign", "rem", "argmax", "argmin", "top_k", "approx_top_k",
+}
+_UNROUNDED = _JUMPS | _CASTS | {
+    "abs", "neg", "max", "min", "clamp", "select_n", "reduce_max", "reduce_min", "cummax", "cummin",
+    "sort", "copy", "stop_gradient", "optimization_barrier", "iota", "broadcast_in_dim", "reshape",
+    "transpose", "squeeze", "slice", "split", "concatenate", "stack", "unstack", "rev", "pad",
+    "tile", "dynamic_slice", "dynamic_update_slice", "gather", "scatter",
+}
+# fmt: on
+_ROUNDED = (
+    *("add", "sub", "mul", "div", "exp", "log", "sqrt"),
+    *("convert_element_type", "cumsum", "dot_general", "reduce_sum"),
+)
+_GOLDEN = 0x9E3779B9
+
+
+def has_fragile_jump(graph: Graph) -> bool:
+    """Whether a discontinuous step reads a float that NumPy and XLA might round differently."""
+    fragile = False
+
+    def follow(inner: Graph, given: Sequence[int]) -> list[int]:
+        captured = [_EXACT] * (len(inner.inputs) - len(given))
+        made = inner.interpret([_Exactness(each) for each in (*captured, *given)], apply)
+        return _levels(made, inner.outputs)
+
+    def apply(equation: core.JaxprEqn, operands: list[_Exactness]) -> list[_Exactness]:
+        nonlocal fragile
+        levels = _levels(operands, equation.invars)
+        fragile |= _INEXACT in levels[: _operands_that_jump(equation)]
+        return [_Exactness(each) for each in results(equation, levels)]
+
+    def results(equation: core.JaxprEqn, levels: list[int]) -> list[int]:
+        name, inner = equation.primitive.name, list(nested_graphs(equation))
+        if (body := called_body(equation)) is not None:
+            return follow(Graph.of(body), levels)
+        if name == "cond":
+            return [max(each) for each in zip(*(follow(x, levels[1:]) for x in inner), strict=True)]
+        if name == "scan":
+            fixed, carried = scan_counts(equation)
+            while True:
+                made, carry = follow(inner[0], levels), levels[fixed : fixed + carried]
+                levels[fixed : fixed + carried] = later = list(map(max, carry, made))
+                if later == carry:
+                    return carry + made[carried:]
+        for each in inner:
+            follow(each, [_INEXACT] * len(each.inputs))
+        worst = max(levels, default=_EXACT)
+        if name not in _UNROUNDED:
+            worst = _ARITHMETIC[name] if worst < _ARITHMETIC.get(name, _EXACT) else _INEXACT
+        return [worst] * len(equation.outvars)
+
+    follow(graph, [])
+    return fragile
+
+
+class _Exactness(int):
+    """How a float was made. It is a class so as not to be taken for a literal's value."""
+
+
+def _levels(values: Sequence[object], atoms: Sequence[Atom]) -> list[int]:
+    pairs = zip(values, atoms, strict=True)
+    return [x if isinstance(x, _Exactness) and is_float(atom) else _EXACT for x, atom in pairs]
+
+
+def _operands_that_jump(equation: core.JaxprEqn) -> int:
+    """How many of its first operands the equation is discontinuous in."""
+    name, operands = equation.primitive.name, equation.invars
+    if name == "sort":
+        return equation.params["num_keys"] if len(operands) > 1 else 0
+    if name in _CASTS:
+        return int(not is_float(equation.outvars[0]))
+    tests_for_nan = name in ("eq", "ne") and operands[0] is operands[1]
+    return len(operands) if name in _JUMPS and not tests_for_nan else 0
+
+
+def first_order_error(
+    graph: Graph,
+    constants: Sequence[jax.Array],
+    inputs: Sequence[jax.Array],
+    errors: Sequence[jax.Array],
+    trial: jax.Array,
+) -> list[jax.Array]:
+    """Return the outputs' change if the inputs have ``errors`` and each step rounds up or down.
+
+    Raises NotImplementedError, TypeError or ValueError if there is no forward derivative.
+    """
+    if "custom_vjp_call" in graph.primitive_names():
+        raise NotImplementedError("custom_vjp has no forward derivative")
+    steps = itertools.count(1)
+
+    def with_rounding(amount: jax.Array, *values: jax.Array) -> list[jax.Array]:
+        def rounded(equation: core.JaxprEqn, *operands: jax.Array) -> jax.Array:
+            result = bind(equation, *operands)
+            if not jnp.issubdtype(result.dtype, jnp.floating):
+                return result
+            terms = max(type_of(equation.invars[0]).size // max(result.size, 1), 1)
+            unit = float(jnp.finfo(result.dtype).eps) * (1 + terms**0.25) / 2
+            error = unit * _sign(trial, next(steps), result.dtype) * lax.stop_gradient(result)
+            return result + amount.astype(result.dtype) * jnp.nan_to_num(error, posinf=0, neginf=0)
+
+        return graph.replay([*constants, *values], dict.fromkeys(_ROUNDED, rounded))
+
+    zero = jnp.zeros((), inputs[0].dtype)
+    return jax.jvp(with_rounding, (zero, *inputs), (zero + 1, *errors))[1]
+
+
+def _sign(trial: jax.Array, step: int, dtype: np.dtype) -> jax.Array:
+    scrambled = (trial.astype("uint32") + 1) * jnp.uint32(step * _GOLDEN % 2**32)
+    return jnp.where(scrambled * scrambled >> 31 == 1, 1, -1).astype(dtype)
+
+
+def _zero_if_rounding(equation: core.JaxprEqn, left: jax.Array, right: jax.Array) -> jax.Array:
+    """Subtract, giving zero for a difference that is only rounding, as in a variance of zero."""
+    difference = bind(equation, left, right)
+    if difference.dtype.kind != "f":
+        return difference
+    noise = jnp.abs(difference) < 4 * jnp.finfo(difference.dtype).eps * jnp.abs(left)
+    return jnp.where(noise, difference - jax.lax.stop_gradient(difference), difference)
+
+
+EXACT_CANCELLATION: Rewrites = {"sub": _zero_if_rounding}

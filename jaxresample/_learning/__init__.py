@@ -1,1 +1,0 @@
-"""Models, losses and splits: what prediction error is measured on."""

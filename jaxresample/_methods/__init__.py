@@ -1,1 +1,0 @@
-"""The entry points. Each checks its input, picks a plan, runs the engine and builds a result."""

@@ -1,0 +1,1 @@
+"""Cross-validation and the bootstrap of prediction error, with their results."""
