@@ -10,6 +10,7 @@ from jaxresample._base.arrays import PyTree
 from jaxresample._bootstrap.result import BootstrapResult
 from jaxresample._bootstrap.sample import bootstrap_sample
 from jaxresample._core.call import Call, entry_point
+from jaxresample._data.encodings import Record
 from jaxresample._data.options import flag, replicate_count, seed_from
 from jaxresample._data.pieces import Batches
 from jaxresample._engine.shards import Shards
@@ -58,10 +59,10 @@ def bootstrap(
     Parameters
     ----------
     statistic
-        A function of the data that returns a number, an array, or a tuple or dict of them.
+        A function of the data that returns a number, an array, or a pytree of them.
     *data
-        Arrays, lists, Series, DataFrames or dicts of them, with observations along axis 0. With
-        `schemes.Poisson`, also `Batches` or JAX arrays that are sharded by rows.
+        Arrays, lists, Series, DataFrames, or dicts or NamedTuples of them, with rows along axis 0.
+        With `schemes.Poisson`, also `Batches` or JAX arrays that are sharded by rows.
     key
         Required: an int or a JAX key. Replicate i depends on the key and i alone.
     n_resamples
@@ -125,15 +126,17 @@ def bootstrap(
 
         return bootstrap_by(call, by, *options)
     streams = isinstance(scheme, Scheme) and scheme._streams and devices is None
-    if streams and (shards := _shards_of(data)):
+    if streams and (shards := _shards_of(call.data)):
         from jaxresample._bootstrap.stream_shards import bootstrap_sharded
 
         return bootstrap_sharded(call, shards, *options)
     return bootstrap_sample(call, *options)
 
 
-def _shards_of(data: tuple[object, ...]) -> Shards | None:
+def _shards_of(data: Sequence[object]) -> Shards | None:
     """Return where the rows lie, if the data are arrays and some are sharded by rows."""
-    leaves = jax.tree.leaves(data, is_leaf=lambda x: x is not data and type(x) is not dict)
+    leaves = jax.tree.leaves(
+        data, is_leaf=lambda x: x is not data and type(x) not in (dict, Record)
+    )
     arrays = all(isinstance(x, np.ndarray | jax.Array) and x.ndim for x in leaves)
     return Shards.of(leaves) if arrays and not any(map(np.ma.isMaskedArray, leaves)) else None

@@ -33,7 +33,13 @@ from jaxresample._bootstrap.stream import (
 from jaxresample._core.call import Call, traceable
 from jaxresample._core.inspect import layout_of, require_unchanged
 from jaxresample._core.reference import attempt
-from jaxresample._data.encodings import IntegerEncoding, encodings_in, is_encoded
+from jaxresample._data.encodings import (
+    IntegerEncoding,
+    Record,
+    encodings_in,
+    is_encoded,
+    keeping_order,
+)
 from jaxresample._data.labels import Labels, column_named, names_in, require_one_a_row
 from jaxresample._data.options import engine_for, one_of, optional_flag
 from jaxresample._derive.steps import Underivable
@@ -350,6 +356,8 @@ def _map_arrays(change: Callable[[Array], Array], value: PyTree) -> PyTree:
     """Map over arguments. Unlike ``jax.tree.map``, keep the order of a dict's keys."""
     if type(value) is dict:
         return {key: _map_arrays(change, column) for key, column in value.items()}
+    if type(value) is Record:
+        return keeping_order(_map_arrays(change, dict(value)), like=value)
     if type(value) in (tuple, list):
         return type(value)(_map_arrays(change, each) for each in value)
     return change(value)

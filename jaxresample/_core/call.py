@@ -17,6 +17,7 @@ from jaxresample._data.frames import warn_if_rows_are_reordered
 from jaxresample._data.grouping import By
 from jaxresample._data.labels import column_named, names_in
 from jaxresample._data.options import engine_for, optional_flag
+from jaxresample._data.records import as_record
 from jaxresample._engine import Engine
 from jaxresample._engine.memory import naming_exhaustion
 from jaxresample._engine.settings import own_settings
@@ -46,6 +47,10 @@ class Call:
     traces: dict = field(default_factory=dict, kw_only=True)
     """Each plain function and its traces, which cannot change while the call lasts."""
     by: By | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        names = names_of(self.data) if self.data else []
+        object.__setattr__(self, "data", tuple(map(as_record, self.data, names)))
 
     def read(
         self,

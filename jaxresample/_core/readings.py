@@ -21,9 +21,11 @@ from jaxresample._data.originals import (
     fit_typed_arrays,
     has_own_index,
     has_traced_booleans,
+    has_typed_record,
     own_copies,
 )
 from jaxresample._data.own_frames import read_own_frames
+from jaxresample._data.records import is_named_tuple
 from jaxresample._data.typed import read_by_name, with_recorders
 from jaxresample._engine import is_tracing
 
@@ -124,13 +126,13 @@ def choose_reading(
 
 def _trials(source: RawData, code: Code, table: Sequence[Reading]) -> Iterator[_Trial]:
     # An array would answer `d[2024]` with a row, and `d.real` with all its columns.
-    by_name = _asks_by_name(source, code.trace or code.call)
+    typed = has_typed_record(source) or _asks_by_name(source, code.trace or code.call)
     usable = [
         reading
         for reading in table
         if reading.applies(source)
         and (code.trace if reading.compiled else not is_tracing())
-        and not (by_name and reading.container is FLOATS)
+        and not (typed and reading.container is FLOATS)
     ]
     if has_traced_booleans(source):  # They have no reference, and add otherwise than floats do.
         usable.sort(key=lambda reading: reading.container is not TYPED)
@@ -232,6 +234,11 @@ def _telling_error(trials: Sequence[_Trial], code: Code) -> BaseException:
         own.add_note(
             "jaxresample: the statistic gets a fresh index. If it needs yours, make that a column "
             "with reset_index(), and read the column."
+        )
+    if any(map(is_named_tuple, trials[0].source.values)):
+        own.add_note(
+            "jaxresample: a NamedTuple of numbers or lists is read as one array. To have its "
+            "fields as columns, make each a NumPy array."
         )
     return own
 

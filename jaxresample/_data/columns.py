@@ -177,12 +177,11 @@ class Columns:
 
 
 def without_encodings(tree: PyTree) -> PyTree:
-    """Return plain dicts of floats, from data or from what the user's code made of them."""
+    """Return floats or dicts of them, from data or from what the user's code made of those."""
 
     def strip(node: Any) -> PyTree:
         if isinstance(node, Encoded | Columns):
             return without_encodings(node.values if isinstance(node, Encoded) else node._held)
         return node
 
-    stripped = jax.tree.map(strip, tree, is_leaf=lambda node: isinstance(node, Encoded | Columns))
-    return decoded(stripped)
+    return jax.tree.map(strip, tree, is_leaf=lambda node: isinstance(node, Encoded | Columns))

@@ -241,7 +241,7 @@ def _in_one_order(arguments: Sample) -> Sample:
         if not isinstance(node, dict):
             return node
         keys = orders.setdefault(frozenset(node), list(node))
-        return keeping_order({key: ordered(node[key]) for key in keys})
+        return keeping_order({key: ordered(node[key]) for key in keys}, like=node)
 
     return tuple(map(ordered, arguments))
 

@@ -1,11 +1,12 @@
 """Encodings: every column travels as floats, and its encoding restores it for the user's code."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxresample._base.arrays import Array, PyTree, as_table, namespace
 
@@ -128,19 +129,71 @@ class _OrderedColumns(dict):
         return cls({key: values[key] for key in keys})
 
 
-def keeping_order(columns: dict[Any, PyTree]) -> dict[Any, PyTree]:
-    """Return a dict whose columns JAX will not sort."""
+@jax.tree_util.register_pytree_node_class
+class SetAside(Opaque):
+    """Stands for a field of a `Record` that holds labels. It is not data, and so has no leaves."""
+
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @staticmethod
+    def tree_unflatten(*_: object) -> "SetAside":
+        return _SET_ASIDE
+
+
+_SET_ASIDE = SetAside("This field holds labels.")
+
+
+class _Field(NamedTuple):
+    """Names a column of a `Record` in a path."""
+
+    key: str
+
+    def __str__(self) -> str:
+        return f".{self.key}"
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Record(dict):
+    """The columns of a NamedTuple or a registered node, which `decoded` puts together again."""
+
+    def __init__(self, columns: dict[str, PyTree], structure: PyTreeDef, titles: tuple[str, ...]):
+        super().__init__(columns)
+        self.structure, self.titles = structure, titles
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[_Field, PyTree]], Hashable]:
+        leaves = [(_Field(key), self[key]) for key in sorted(self)]
+        return leaves, (tuple(self), self.structure, self.titles)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Iterable[PyTree]) -> Self:
+        return cls(_OrderedColumns.tree_unflatten(static[0], leaves), *static[1:])
+
+
+def keeping_order(columns: dict[Any, PyTree], like: object = None) -> dict[Any, PyTree]:
+    """Return a dict whose columns JAX will not sort. It is a `Record` if ``like`` is."""
+    if isinstance(like, Record):
+        return Record(columns, like.structure, like.titles)
     return columns if list(columns) == sorted(columns) else _OrderedColumns(columns)
 
 
+def map_named(change: Callable[[Any, str], PyTree], columns: Mapping, name: str) -> dict:
+    """Apply ``change`` to each column of a dict, and to what errors call that column."""
+    path = "{}.{}" if isinstance(columns, Record) else "{}[{!r}]"
+    changed = {key: change(column, path.format(name, key)) for key, column in columns.items()}
+    return keeping_order(changed, like=columns)
+
+
 def decoded(tree: PyTree) -> PyTree:
-    """Return data as the user's code receives them: in their own types, and in ordinary dicts."""
+    """Return data as the user's code receives them: in their own types and containers."""
     if type(tree) is Encoded:
         return tree.encoding.decode(tree.values)
     if type(tree) in (tuple, list):
         return type(tree)(map(decoded, tree))
     if type(tree) in (dict, _OrderedColumns):
         return {key: decoded(value) for key, value in tree.items()}
+    if type(tree) is Record:
+        return tree.structure.unflatten(decoded(tree.get(x, _SET_ASIDE)) for x in tree.titles)
     return tree
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxresample._base.arrays import Array, PyTree, is_traced
 from jaxresample._base.errors import warn
 from jaxresample._data.columns import Columns
-from jaxresample._data.encodings import keeping_order
+from jaxresample._data.encodings import map_named
 from jaxresample._data.frames import (
     columns_of,
     frame_of,
@@ -61,8 +61,8 @@ def read_argument(value: object, name: str) -> Argument:
     if isinstance(value, Mapping):
         if not value:
             raise ValueError(f"{name} is an empty dict. Give it at least one column.")
-        fields = {key: read_argument(x, f"{name}[{key!r}]").values for key, x in value.items()}
-        return Argument(keeping_order(fields), tuple(map(str, value)))
+        fields = map_named(lambda x, name: read_argument(x, name).values, value, name)
+        return Argument(fields, tuple(map(str, value)))
     _refuse_a_tuple_of_arrays(value, name)
     argument = read_array(value, name)
     require_rows(value, argument.values, name)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxresample._base.errors import warn
+from jaxresample._data.encodings import keeping_order
 
 if TYPE_CHECKING:
     from narwhals.stable.v2 import DataFrame, Series
@@ -116,7 +117,8 @@ def without_columns(value: object, names: Sequence[str]) -> Any:
     if not names:
         return value
     if isinstance(value, Mapping):
-        return {key: item for key, item in value.items() if key not in names} or value
+        others = {key: item for key, item in value.items() if key not in names}
+        return keeping_order(others, like=value) if others else value
     frame = frame_of(value)
     if frame is None:
         return value

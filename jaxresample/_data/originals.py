@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxresample._base.arrays import Array, PyTree, Sample, take
 from jaxresample._data.data import ChosenRows, RawData
-from jaxresample._data.encodings import Encoded, Encoding, keeping_order
+from jaxresample._data.encodings import Encoded, Encoding, Record, map_named
 from jaxresample._data.floats import is_plain, read_argument
 from jaxresample._data.frames import index_of, is_series, narwhals, series_of, table_of
 from jaxresample._data.own_frames import FrameEncoding
@@ -38,7 +38,7 @@ def own_copies(
 
     def copy(value: object, name: str, rows: np.ndarray | None) -> PyTree:
         if isinstance(value, Mapping):
-            return keeping_order({key: copy(item, name, rows) for key, item in value.items()})
+            return map_named(lambda x, name: copy(x, name, rows), value, name)
         if not raw.has_native or (table := table_of(value)) is None:
             return _as_arrays(raw, value, name, rows)
         make = functools.partial(FrameEncoding.of(table).copy, rows, keeps_index)
@@ -71,6 +71,17 @@ def has_traced_booleans(raw: RawData) -> bool:
         if isinstance(leaf, np.ndarray | jax.Array)
     )
     return booleans and any(isinstance(leaf, jax.core.Tracer) for leaf in raw.leaves)
+
+
+def has_typed_record(raw: RawData) -> bool:
+    """Return whether a NamedTuple or a node has leaves that must keep a type other than float."""
+
+    def is_typed(value: object) -> bool:
+        if isinstance(value, Record):
+            return not is_plain(value)
+        return isinstance(value, Mapping) and any(map(is_typed, value.values()))
+
+    return not raw.is_plain and any(map(is_typed, raw.values))
 
 
 def has_own_index(raw: RawData) -> bool:

@@ -101,8 +101,10 @@ def read_own_frames(raw: RawData, unread: Collection[str] = ()) -> Data:
     def together(values: Sequence[Any], names: Sequence[str]) -> list[PyTree]:
         if all(isinstance(x, Mapping) and x.keys() == values[0].keys() for x in values):
             columns = {key: together([x[key] for x in values], names) for key in values[0]}
-            samples = zip(*columns.values(), strict=True)
-            return [keeping_order(dict(zip(columns, each, strict=True))) for each in samples]
+            return [
+                keeping_order({key: each[at] for key, each in columns.items()}, like=value)
+                for at, value in enumerate(values)
+            ]
         tables = [table for table in map(table_of, values) if table is not None]
         if len(tables) == len(values) and len(set(map(type, tables))) == 1:
             return list(_encode_tables(tables, names, unread, raw.makes_new_values))

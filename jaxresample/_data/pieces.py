@@ -17,10 +17,12 @@ from jaxresample._data.encodings import (
     encoding_of,
     encodings_in,
     is_encoded,
+    keeping_order,
     map_columns,
 )
 from jaxresample._data.floats import Argument, read_argument, read_array, warn_if_digits_are_lost
 from jaxresample._data.frames import columns_of, frame_of, header_of, table_of
+from jaxresample._data.records import as_record
 from jaxresample._data.text import HashedTextEncoding, TextEncoding
 from jaxresample._data.typed import read_typed
 
@@ -121,8 +123,9 @@ def explaining_the_trial(rows: int) -> Iterator[None]:
 
 def arguments_in(piece: Any) -> tuple[Any, ...]:
     """Return the data arguments that one piece holds."""
-    several = isinstance(piece, tuple) and piece and all(map(_has_rows, piece))
-    arguments = piece if several else (piece,)
+    arguments = tuple(map(as_record, piece)) if isinstance(piece, tuple) else ()
+    if not (arguments and all(map(_has_rows, arguments))):
+        arguments = (as_record(piece),)
     if not _has_rows(arguments[0]):
         raise TypeError(
             f"A piece must be an array, a frame or a dict, not a {type(piece).__name__}. For a "
@@ -141,7 +144,7 @@ def length_of(value: Any) -> int:
 def lengthened(value: Any, rows: int) -> Any:
     """Repeat its rows up to ``rows``, since code that is tried on a few may fail for that alone."""
     if isinstance(value, Mapping):
-        return {key: lengthened(column, rows) for key, column in value.items()}
+        return keeping_order({key: lengthened(x, rows) for key, x in value.items()}, like=value)
     if not (_has_rows(value) and 0 < len(value) < rows):
         return value
     repeated = np.arange(rows) % len(value)
@@ -228,7 +231,7 @@ def _aligned(value: object, wanted: list[Any] | None) -> Any:
             "piece the same columns."
         )
     if isinstance(value, Mapping):
-        return {name: value[name] for name in wanted}
+        return keeping_order({name: value[name] for name in wanted}, like=value)
     frame = frame_of(value)
     assert frame is not None
     return frame[:, [found.index(name) for name in wanted]]
@@ -248,7 +251,8 @@ def _like(model: PyTree, value: object, with_labels: object, name: str) -> PyTre
         columns = {str(label): column for label, column in columns.items()}
         own = {key: _column_like(x, columns[key], name) for key, x in model.values.items()}
         return Encoded(own, model.encoding)
-    return {k: _like(x, columns[k], columns[k], f"{name}[{k!r}]") for k, x in model.items()}
+    own = {k: _like(x, columns[k], columns[k], f"{name}[{k!r}]") for k, x in model.items()}
+    return keeping_order(own, like=model)
 
 
 def _column_like(model: PyTree, value: object, name: str) -> PyTree:

@@ -20,8 +20,8 @@ from jaxresample._data.encodings import (
     ObjectEncoding,
     encoding_of,
     is_column,
-    keeping_order,
     map_columns,
+    map_named,
 )
 from jaxresample._data.floats import LARGEST_EXACT, Argument, read_array, require_rows
 from jaxresample._data.frames import frame_of, header_of, is_missing, narwhals, series_of, title_of
@@ -92,8 +92,7 @@ def read_typed(value: object, name: str, keeps_missing: bool = False) -> PyTree:
     With ``keeps_missing``, integers that lack some values stay floats, which can hold a NaN.
     """
     if isinstance(value, Mapping):
-        items = value.items()
-        return keeping_order({k: read_typed(v, f"{name}[{k!r}]", keeps_missing) for k, v in items})
+        return map_named(lambda x, name: read_typed(x, name, keeps_missing), value, name)
     if isinstance(value, Text):
         return Encoded(value._codes, value._encoding)
     series = series_of(value)

@@ -56,7 +56,7 @@ def parametric_test(
     alternative = one_of("alternative", alternative, ALTERNATIVES)
     call = Call(difference(mean), (a, b), False, (), nan_policy, None, progress, devices)
 
-    data = RawData((a, b), ("a", "b"), False, nan_policy, least_rows=1).floats()
+    data = RawData(call.data, ("a", "b"), False, nan_policy, least_rows=1).floats()
     if (degrees := sum(data.sizes) - 2) < 1:
         raise ValueError("a and b have one row each, which gives no variance. Pass more rows.")
     problem = inspect(call, data, widen=True)

@@ -25,6 +25,7 @@ from jaxresample._data.labels import (
     names_of_groups,
     refuse_name_as_responses,
 )
+from jaxresample._data.records import as_record
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ def read_regression(
     x: object, y: object, coefficient: object, clusters: object, nan_policy: str
 ) -> Regression:
     """Check the arguments of a test of one coefficient."""
+    x = as_record(x, "x")
     labels, aside = list(columns_of(x) or ()), []
     refuse_name_as_responses(y)
     warn_if_rows_are_reordered([(x, y)], [clusters])

@@ -220,6 +220,11 @@ def require_alike(data: Data, action: str) -> None:
             f"To {action}, the data arguments need columns of the same kinds: text beside text, "
             "and numbers beside numbers. Pass the same variables for each."
         )
+    if len(set(map(jax.tree.structure, data.arguments))) > 1:
+        raise ValueError(
+            f"To {action}, the data arguments must be of one class, with equal static fields. "
+            "Make them so, or pass dicts of their columns."
+        )
 
 
 def pooled(arguments: Sample) -> Sample:

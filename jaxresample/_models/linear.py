@@ -22,8 +22,9 @@ from jaxresample._base.arrays import (
     root,
 )
 from jaxresample._data.columns import Columns
-from jaxresample._data.encodings import is_encoded, table_as_written
+from jaxresample._data.encodings import Record, is_encoded, table_as_written
 from jaxresample._data.options import not_negative, whole_number
+from jaxresample._data.records import as_record
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._models.curvature import (
     Curvature,
@@ -105,7 +106,7 @@ class LeastSquaresModel(Model):
 @with_own_settings
 def table_of(x: PyTree) -> jax.Array:
     """Return x as a (rows, columns) array of floats."""
-    if is_encoded(x) or isinstance(x, Columns):
+    if is_encoded(x := as_record(x, "x")) or isinstance(x, Columns | Record):
         x = x.to_numpy() if isinstance(x, Columns) else table_as_written(x)
     table = as_table(jax.tree.map(jnp.asarray, x) if isinstance(x, dict) else jnp.asarray(x))
     return jnp.asarray(table, None if jnp.issubdtype(table.dtype, jnp.floating) else float)

@@ -25,6 +25,8 @@ from jaxresample._base.arrays import (
     take,
 )
 from jaxresample._data.columns import without_encodings
+from jaxresample._data.encodings import Record
+from jaxresample._data.records import as_record
 from jaxresample._engine import Placement
 from jaxresample._plans.sums import sum_rows, weighted_totals
 
@@ -326,8 +328,10 @@ class Simulated(Plan):
 
     def resample(self, sample: PyTree, token: jax.Array) -> PyTree:
         drawn = self.draw(token)
+        if len(sample) == 1 and isinstance(sample[0], Record):  # It may be a tuple itself.
+            drawn = as_record(drawn)
         drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
-        drawn = without_encodings(drawn)
+        drawn = without_encodings(tuple(map(as_record, drawn)))
         expected, found = (
             jax.tree.map(np.shape, tree) for tree in (without_encodings(sample), drawn)
         )

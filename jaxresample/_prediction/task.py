@@ -21,6 +21,7 @@ from jaxresample._data.frames import (
 )
 from jaxresample._data.labels import column_named, names_in, refuse_name_as_responses
 from jaxresample._data.options import engine_for
+from jaxresample._data.records import as_record
 from jaxresample._data.text import Text, TextEncoding
 from jaxresample._data.typed import read_typed
 from jaxresample._engine import Engine, Job
@@ -77,7 +78,7 @@ def read_inputs(
     model: Model, scoring: Scoring, x: PyTree, y: PyTree, nan_policy: str, split: object = None
 ) -> ModelInputs:
     """Check x and y, and choose the form in which the model and the loss receive them."""
-    labels = () if isinstance(split, str) else names_in(split)
+    x, labels = as_record(x, "x"), () if isinstance(split, str) else names_in(split)
     for name in labels:
         column_named(name, [x])
     warn_if_rows_are_reordered([(x, y)], [split])

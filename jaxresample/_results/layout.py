@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxresample._base.arrays import Array, PyTree, namespace, split_last_axis
 from jaxresample._data.encodings import Opaque, decoded
 from jaxresample._data.frames import aligned, labelled
+from jaxresample._data.static import hiding_static, showing_static
 from jaxresample._results.storage import Stored
 
 
@@ -48,6 +49,10 @@ class Layout(Stored):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def _is_one_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure)
+
     def flatten(self, value: PyTree, dtype: DTypeLike) -> Array:
         leaves, structure = _leaves(value)
         if self.indexes and structure == self.structure:
@@ -56,7 +61,8 @@ class Layout(Stored):
         if (structure, shapes) != (self.structure, self.shapes):
             raise ValueError(
                 f"The statistic gave shapes {self.shapes} on the sample and {shapes} on a "
-                "resample. Return the same structure whatever the rows."
+                "resample. Return the same structure whatever the rows, and define any function "
+                "that it holds outside the statistic."
             )
         xp = namespace(leaves)
         pieces = [xp.asarray(leaf).astype(dtype).reshape(-1) for leaf in leaves]
@@ -64,17 +70,18 @@ class Layout(Stored):
 
     def unflatten(self, flat: Array) -> PyTree:
         """Restore the structure, keeping any leading axes."""
-        return self.structure.unflatten([x[()] for x in split_last_axis(flat, self.shapes)])
+        leaves = [x[()] for x in split_last_axis(flat, self.shapes)]
+        return leaves[0] if self._is_one_array else showing_static(self.structure.unflatten(leaves))
 
     def unflatten_matrix(self, matrix: Array) -> Array:
         """Reshape to s + s for a statistic of shape s. A pytree's matrix stays flat."""
-        if not jax.tree_util.treedef_is_leaf(self.structure):
+        if not self._is_one_array:
             return matrix
         return matrix.reshape(matrix.shape[:-2] + 2 * self.shapes[0])[()]
 
     def labels(self) -> list[str]:
         """Return a name for each component."""
-        if len(self.names) == self.size and jax.tree_util.treedef_is_leaf(self.structure):
+        if len(self.names) == self.size and self._is_one_array:
             return list(self.names)
         paths = [path for path, _ in jax.tree.leaves_with_path(self._skeleton())]
         labels = []
@@ -92,15 +99,16 @@ class Layout(Stored):
 
     def _state(self) -> dict[str, Any]:
         # JAX's own pickle of a tree structure is not stable across its releases.
-        return {**super()._state(), "structure": self._skeleton()}
+        return {**super()._state(), "structure": showing_static(self._skeleton())}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(**{**state, "structure": jax.tree.structure(state["structure"])})
+        return cls(**{**state, "structure": jax.tree.structure(hiding_static(state["structure"]))})
 
 
 def _leaves(value: PyTree) -> tuple[list[Any], PyTreeDef]:
-    leaves, structure = jax.tree.flatten(decoded(value), lambda node: isinstance(node, Opaque))
+    value = hiding_static(decoded(value))
+    leaves, structure = jax.tree.flatten(value, lambda node: isinstance(node, Opaque))
     for leaf in leaves:
         if isinstance(leaf, Opaque):
             leaf._refuse()

@@ -18,6 +18,8 @@ from jaxresample._data.data import Data, RawData, names_of
 from jaxresample._data.encodings import decoded
 from jaxresample._data.floats import read_array, refuse_categories
 from jaxresample._data.options import engine_for
+from jaxresample._data.records import as_record
+from jaxresample._data.static import showing_static
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._plans.base import PlannedSample, as_counts
 
@@ -217,7 +219,9 @@ class Statistic:
         paired = self.paired
         if paired is None:
             paired = len(data) == 1 or not (weights is None or isinstance(weights, tuple))
-        checked = self.read(RawData(data, names_of(data), paired, "propagate", least_rows=1))
+        names = names_of(data)
+        data = tuple(map(as_record, data, names))
+        checked = self.read(RawData(data, names, paired, "propagate", least_rows=1))
         statistic, engine = self.bind((), paired), engine_for(checked.dtype)
         statistic.check(checked.arguments)
         arguments = engine.put(checked.arguments)
@@ -227,7 +231,8 @@ class Statistic:
             counts = engine.put(_read_weights(weights, checked.sizes, checked.dtype))
             scale = as_counts if self.takes_counts else lambda each: each
             value = engine.call(lambda: statistic.weigher(arguments)(list(map(scale, counts))))
-        return decoded(jax.tree.map(lambda leaf: leaf[()], engine.fetch(value)))
+        value = decoded(jax.tree.map(lambda leaf: leaf[()], engine.fetch(value)))
+        return showing_static(value)
 
     def __repr__(self) -> str:
         return f"<statistic {self.name}>"

@@ -10,6 +10,8 @@ import numpy as np
 from jaxresample._base.arrays import PyTree, Sample, is_traced, take
 from jaxresample._data.data import Data, RawData
 from jaxresample._data.frames import frame_of, labelled, series_of
+from jaxresample._data.records import as_record
+from jaxresample._data.static import showing_static
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import (
     Route,
@@ -96,12 +98,14 @@ class OnHost(Statistic):
 
     def __call__(self, *data: Any, weights: Any = None) -> PyTree:
         arrays = tuple(
-            np.asarray(each) if isinstance(each, list | tuple) else each for each in data
+            np.asarray(each) if isinstance(each, list | tuple) else each
+            for each in map(as_record, data)
         )
         if weights is None:
-            return self.inner.evaluate(arrays)
+            return showing_static(self.inner.evaluate(arrays))
         several = isinstance(weights, tuple)
-        return self.inner.bind((), not several).weigher(arrays)(weights if several else [weights])
+        weigh = self.inner.bind((), not several).weigher(arrays)
+        return showing_static(weigh(weights if several else [weights]))
 
 
 def _repeated_rows(counts: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import PyTree, Sample, divide, namespace, root
+from jaxresample._data.static import hiding_static
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Route, Shortcut, Statistic, Weigher, require_arity
 from jaxresample._statistics.built_in import Public, publish
@@ -83,8 +84,9 @@ class Contrast(Public):
 
 
 def _require_same_shapes(first: PyTree, second: PyTree) -> None:
-    shapes = [jax.tree.map(jnp.shape, value) for value in (first, second)]
-    if shapes[0] != shapes[1]:
+    pair = first, second
+    if len({(jax.tree.structure(x), *map(jnp.shape, jax.tree.leaves(x))) for x in pair}) > 1:
+        shapes = [jax.tree.map(jnp.shape, value) for value in pair]
         raise ValueError(f"The two samples must have the same columns, but give shapes {shapes}.")
 
 
@@ -183,7 +185,7 @@ def _contrast_of(
     function = each.function
 
     def of_both(first: PyTree, second: PyTree, *args: object) -> PyTree:
-        return contrast(function(first, *args), function(second, *args))
+        return contrast(*(hiding_static(function(each, *args)) for each in (first, second)))
 
     return replace(each, name=name, function=of_both, arity=2, paired=None, usually_paired=False)
 

@@ -21,6 +21,7 @@ from jaxresample._base.arrays import (
 )
 from jaxresample._data.encodings import decoded
 from jaxresample._data.options import engine_for
+from jaxresample._data.static import hiding_static
 from jaxresample._jaxpr.graph import rewritten
 from jaxresample._jaxpr.rounding import EXACT_CANCELLATION
 from jaxresample._plans.base import PlannedSample
@@ -50,7 +51,7 @@ class Plain(Statistic):
     is_users = True
 
     def evaluate(self, data: Sample) -> PyTree:
-        return self.function(*decoded(data), *self.args)
+        return hiding_static(self.function(*decoded(data), *self.args))
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "rows", "it is wrapped in jrs.verbatim"
@@ -84,8 +85,8 @@ class Weighted(Statistic):
                 [*decoded(data), *self.args],
             )
             if position is None or position > len(values):
-                return self.function(*values, weights=counts)
-            return self.function(*values[:position], counts, *values[position:])
+                return hiding_static(self.function(*values, weights=counts))
+            return hiding_static(self.function(*values[:position], counts, *values[position:]))
 
         return weigh
 
@@ -239,4 +240,4 @@ def from_means(features: Callable[..., PyTree], combine: Callable[[PyTree], PyTr
     """
     require_function(features, "features")
     require_function(combine, "combine")
-    return FromMeans("statistic", features, combine)
+    return FromMeans("statistic", features, lambda means: hiding_static(combine(means)))

@@ -13,6 +13,7 @@ from jaxresample._bootstrap.intervals.base import (
     Request,
 )
 from jaxresample._data.frames import label_text
+from jaxresample._data.static import hiding_static
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.intervals import Tails
 from jaxresample._results.layout import Layout
@@ -30,7 +31,7 @@ def read_null(null: PyTree, layout: Layout) -> Array:
         elif np.isscalar(null) or getattr(null, "shape", None) == ():
             leaves = [_real(null)] * len(layout.shapes)
         else:
-            leaves = list(map(_real, layout.structure.flatten_up_to(null)))
+            leaves = list(map(_real, layout.structure.flatten_up_to(hiding_static(null))))
         pairs = list(zip(leaves, layout.shapes, strict=True))
         if any(leaf.shape not in ((), shape) for leaf, shape in pairs):
             raise ValueError("The shapes differ.")
