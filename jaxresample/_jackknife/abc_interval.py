@@ -11,15 +11,14 @@ from jaxresample._base.arrays import PyTree, divide, take
 from jaxresample._core.call import Call, entry_point
 from jaxresample._core.doubts import warn_if_not_finite, warn_if_not_smooth
 from jaxresample._jackknife.derivatives import (
-    ArrayFunction,
     deferred_bias,
     influence_of,
     misses_jumps,
-    per_row,
-    prepare_on_weights,
+    per_unit,
     second_derivative,
 )
 from jaxresample._jackknife.influence import inspect_with_weights
+from jaxresample._jackknife.reweighting import ArrayFunction, Reweighting
 from jaxresample._results.intervals import Interval, Tails
 from jaxresample._results.moments import length
 
@@ -65,12 +64,13 @@ def abc_interval(
     """
     tails = Tails.read(level, alternative)
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
-    problem = inspect_with_weights(call, "abc_interval", derivatives=True)
-    influence = influence_of(problem)
-    warn_if_not_smooth(problem, influence, "ABC interval", misses_jumps(problem, influence))
+    problem = inspect_with_weights(call, call.read(), "abc_interval", derivatives=True)
+    reweighting = Reweighting.of(problem)
+    influence = influence_of(reweighting)
+    warn_if_not_smooth(problem, influence, "ABC interval", misses_jumps(reweighting, influence))
     levels = np.array(tails.closed, problem.on_device.dtype)
-    slopes, bias = problem.engine.put((per_row(problem, influence).T, deferred_bias(problem)()))
-    job = prepare_on_weights(problem, "ABC", _ends, slopes, bias, levels)
+    slopes, bias = per_unit(influence, reweighting.sizes).T, deferred_bias(problem, reweighting)()
+    job = reweighting.prepare("ABC", _ends, *problem.engine.put((slopes, bias)), levels)
     ends = job.run(range(problem.layout.size), fixed_count=True).T
     warn_if_not_finite(problem, ends, "The ABC interval's ends")
     return tails.interval(lambda p: ends[tails.closed.index(float(p))], problem.layout)

@@ -17,16 +17,20 @@ from jaxresample._core.doubts import (
 )
 from jaxresample._core.inspect import Problem, inspect
 from jaxresample._core.run import run_on_one_sample
+from jaxresample._data.data import Data
 from jaxresample._data.floats import read_array
 from jaxresample._jackknife.derivatives import deferred_bias, influence_of, misses_jumps
+from jaxresample._jackknife.jackknife import REPORT_CI, read_with_clusters
 from jaxresample._jackknife.result import (
     DeferredArray,
     InfinitesimalResult,
     InfluenceCurves,
     InfluenceResult,
 )
+from jaxresample._jackknife.reweighting import Reweighting
 from jaxresample._plans.deletion import OneRowReweighted
 from jaxresample._results.moments import deviations
+from jaxresample._schemes.clusters import read_clusters
 from jaxresample._statistics.derived import Derived
 
 
@@ -34,6 +38,7 @@ from jaxresample._statistics.derived import Derived
 def infinitesimal_jackknife(
     statistic: Callable[..., PyTree],
     *data: object,
+    clusters: object = None,
     paired: bool | None = None,
     args: tuple[object, ...] = (),
     nan_policy: str = "raise",
@@ -47,11 +52,15 @@ def infinitesimal_jackknife(
     ----------
     statistic, *data, paired, args, nan_policy, batch_size, progress, devices
         As for `bootstrap`. JAX must be able to differentiate the statistic.
+    clusters
+        One label a row, or the name of a column, to weight whole clusters. Each cluster then has
+        one influence value, and the standard error is the cluster-robust sandwich.
 
     Returns
     -------
     InfinitesimalResult
-        Its standard error costs one gradient for each component.
+        Its standard error costs one derivative for each component, or for each row if they are
+        fewer.
 
     References
     ----------
@@ -64,13 +73,18 @@ def infinitesimal_jackknife(
     0.1243
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
-    problem = inspect_with_weights(call, "infinitesimal_jackknife", derivatives=True)
-    influence, bias = influence_of(problem), deferred_bias(problem)
-    _warn_of_doubts(problem, influence, "infinitesimal jackknife", derivatives=True)
+    checked, labels = read_with_clusters(call, clusters)
+    groups = None if labels is None else read_clusters(labels, checked.kept[0], REPORT_CI)
+    problem = inspect_with_weights(call, checked, "infinitesimal_jackknife", derivatives=True)
+    reweighting = Reweighting.of(problem, groups)
+    influence, bias = influence_of(reweighting), deferred_bias(problem, reweighting)
+    jumps = misses_jumps(reweighting, influence)
+    _warn_of_doubts(problem, influence, "infinitesimal jackknife", jumps)
     # The bias rests on the same derivatives, so it is NaN where they are.
     later = DeferredArray(lambda: bias() + 0 * influence[0])
+    unit = "row" if groups is None else "cluster"
     return InfinitesimalResult(
-        problem.layout, problem.estimate, influence, problem.data.sizes, later
+        problem.layout, problem.estimate, influence, reweighting.sizes, later, _unit=unit
     )
 
 
@@ -107,7 +121,7 @@ def positive_jackknife(
     array([-2., -1.,  3.])
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
-    problem = inspect_with_weights(call, "positive_jackknife", derivatives=False)
+    problem = inspect_with_weights(call, call.read(), "positive_jackknife", derivatives=False)
     sizes = problem.data.sizes
     problem.require_memory(sum(sizes), "Return fewer values from the statistic.")
     runs = [
@@ -158,7 +172,7 @@ def influence_curves(
     """
     shares = _read_masses(masses)
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
-    problem = inspect_with_weights(call, "influence_curves", derivatives=False)
+    problem = inspect_with_weights(call, call.read(), "influence_curves", derivatives=False)
     sizes, count = problem.data.sizes, len(shares)
     problem.require_memory(sum(sizes) * count, "Pass fewer masses.")
 
@@ -193,9 +207,9 @@ def _read_masses(masses: ArrayLike | Sequence[float]) -> Array:
     return shares
 
 
-def inspect_with_weights(call: Call, method: str, derivatives: bool) -> Problem:
-    """Read the data, and refuse a statistic that cannot take weights, or has no derivatives."""
-    problem = inspect(call, call.read(), widen=True)
+def inspect_with_weights(call: Call, data: Data, method: str, derivatives: bool) -> Problem:
+    """Compute the estimate, and refuse a statistic that lacks weights, or derivatives."""
+    problem = inspect(call, data, widen=True)
     problem.require_weights(method, derivatives)
     if derivatives:
         if isinstance(problem.statistic, Derived) and problem.statistic.traced:
@@ -205,8 +219,6 @@ def inspect_with_weights(call: Call, method: str, derivatives: bool) -> Problem:
     return problem
 
 
-def _warn_of_doubts(
-    problem: Problem, influence: Array, method: str, derivatives: bool = False
-) -> None:
+def _warn_of_doubts(problem: Problem, influence: Array, method: str, jumps: bool = False) -> None:
     warn_if_not_finite(problem, influence, f"The {method}'s influence values")
-    warn_if_not_smooth(problem, influence, method, derivatives and misses_jumps(problem, influence))
+    warn_if_not_smooth(problem, influence, method, jumps)

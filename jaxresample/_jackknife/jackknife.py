@@ -35,7 +35,7 @@ from jaxresample._schemes.clusters import FEW_CLUSTERS, read_clusters
 
 _MOST_PASSES = 2**10
 _FEWER_VALUES = "Return fewer values from the statistic."
-_REPORT_CI = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
+REPORT_CI = "Report ci(), whose t quantile allows for that, and not estimate ± 2 se."
 
 
 @overload
@@ -155,7 +155,7 @@ class _DeletionDesign(NamedTuple):
 
 
 def _jackknife(call: Call, options: _Options) -> JackknifeResult:
-    data, clusters = _read(call, options.clusters)
+    data, clusters = read_with_clusters(call, options.clusters)
     size = options.block_size
     design = _of_blocks(data, size) if size else _of_units(data, clusters, options)
     problem = inspect(call, data, widen=True, replicates=design.cost)
@@ -178,7 +178,7 @@ def _summarise(problem: Problem, design: _DeletionDesign, replicates: Array) -> 
     return result
 
 
-def _read(call: Call, clusters: object) -> tuple[Data, object]:
+def read_with_clusters(call: Call, clusters: object) -> tuple[Data, object]:
     """Return the checked data, and ``clusters`` with a column's name replaced by its labels."""
     required = None if clusters is None else ("clusters=", True)
     return call.read(required, designs=[clusters]), with_columns(clusters, call.data)
@@ -198,7 +198,7 @@ def _read_block_size(block_size: object, d: object, clusters: object) -> int | N
 
 def _of_units(data: Data, clusters: object, options: _Options) -> _DeletionDesign:
     """Leave out d rows, or d clusters, at a time."""
-    labels = None if clusters is None else read_clusters(clusters, data.kept[0], _REPORT_CI)
+    labels = None if clusters is None else read_clusters(clusters, data.kept[0], REPORT_CI)
     units = data.sizes if labels is None else (labels.count,)
     d, most = whole_number("d", options.d), replicate_count(options.n_resamples)
     if d >= min(units):
@@ -233,7 +233,7 @@ def _of_blocks(data: Data, size: int) -> _DeletionDesign:
         )
     units = tuple(-(-rows // size) for rows in data.sizes)
     if min(units) < FEW_CLUSTERS:
-        warn(f"There are only {min(units)} blocks, so the standard error is noisy. {_REPORT_CI}")
+        warn(f"There are only {min(units)} blocks, so the standard error is noisy. {REPORT_CI}")
     deletions = []
     for at, rows in enumerate(data.sizes):
         blocks, (whole, rest) = Labels(np.arange(rows, dtype=np.int32) // size), divmod(rows, size)
@@ -257,7 +257,7 @@ class _JackknifeByGroup(GroupedMethod):
     widens = True
 
     def __init__(self, call: Call, options: _Options) -> None:
-        self.data, clusters = _read(call, options.clusters)
+        self.data, clusters = read_with_clusters(call, options.clusters)
         self.clusters = None if clusters is None else Labels.read(clusters, "clusters")
         if self.clusters is not None:
             self.clusters.for_rows(self.data.kept[0])

@@ -13,6 +13,7 @@ import numpy as np
 from jaxresample._base.arrays import Array, PyTree, matmul, namespace
 from jaxresample._base.errors import collected_doubts
 from jaxresample._engine.memory import require_covariance_memory
+from jaxresample._jackknife import chain_rule
 from jaxresample._results import checks, mapping, plots
 from jaxresample._results.base import STATIC, ResamplingResult, StatisticResult, pytree
 from jaxresample._results.intervals import (
@@ -277,13 +278,15 @@ class InfluenceResult(StudentResult):
 
     _influence: Array
     _sizes: tuple[int, ...] = field(metadata=STATIC)
+    _unit: str = field(default="row", kw_only=True, metadata=STATIC)
+    """What has an influence value: a row, or a cluster."""
 
     _reported: ClassVar[tuple[str, ...]] = ("estimate", "se")
     _method = "Positive jackknife"
 
     @property
     def influence(self) -> PyTree:
-        """How fast the statistic changes as mass moves to each row."""
+        """How fast the statistic changes as mass moves to each row, or to each cluster."""
         return self._layout.unflatten(self._influence)
 
     @property
@@ -313,7 +316,9 @@ class InfluenceResult(StudentResult):
         self._require_single()
         if (kind := plots.choose_kind(self._layout, kind, x, "influence")) in plots.OVERVIEWS:
             return self._overview(kind, ax, x)
-        return self._captioned(plots.influence_values(ax, self._layout, self._influence))
+        return self._captioned(
+            plots.influence_values(ax, self._layout, self._influence, self._unit)
+        )
 
     def _shares(self) -> list[Array]:
         return [each / each.shape[-2] for each in _by_sample(self._influence, self._sizes)]
@@ -329,7 +334,8 @@ class InfluenceResult(StudentResult):
 
     def _table(self) -> Table:
         columns = {**self._columns(), **ends_columns(self._bound())}
-        return self._tabulate(self._method, columns, f"{sum(self._sizes):,} rows; t interval")
+        note = f"{sum(self._sizes):,} {self._unit}s; t interval"
+        return self._tabulate(self._method, columns, note)
 
 
 @pytree
@@ -339,7 +345,8 @@ class InfinitesimalResult(InfluenceResult):
     Attributes
     ----------
     estimate, influence, se, cov
-        As in `InfluenceResult`.
+        As in `InfluenceResult`. Clusters have one influence value each, in the order of their
+        first rows.
     bias
         From second derivatives, which are computed on first use.
     """
@@ -353,6 +360,39 @@ class InfinitesimalResult(InfluenceResult):
     def bias(self) -> PyTree:
         """The bias. It costs a second derivative for each row, so it is computed on first use."""
         return self._layout.unflatten(self._bias.value())
+
+    def map(self, f: Callable[[PyTree], PyTree]) -> "InfinitesimalResult":
+        """Return the result that ``f(statistic(...))`` would have given, by the chain rule.
+
+        Parameters
+        ----------
+        f
+            It gets one value of the statistic, in its own structure, and may return any other.
+            JAX must be able to differentiate it.
+
+        Returns
+        -------
+        InfinitesimalResult
+            Its standard error is that of the delta method.
+
+        Examples
+        --------
+        >>> import jax.numpy as jnp, jaxresample as jrs
+        >>> jrs.infinitesimal_jackknife(jnp.mean, [1.0, 2.0, 6.0]).map(jnp.square).influence.round()
+        array([-12.,  -6.,  18.])
+        """
+        with collected_doubts() as doubts:
+            layout, estimate, influence, bias = chain_rule.apply(
+                f, self._layout, self._estimate, self._influence, self._sizes, self._bias.value
+            )
+        return replace(
+            self,
+            _layout=layout,
+            _estimate=estimate,
+            _influence=influence,
+            _bias=DeferredArray(bias),
+            _doubts=(*checks.apart_from_failures(self._doubts), *doubts),
+        )
 
     def _columns(self) -> dict[str, Array]:
         cheap = sum(self._sizes) <= _CHEAP_TO_PRINT

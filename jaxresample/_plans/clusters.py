@@ -40,7 +40,15 @@ class Clustered(Paddable):
 
     @property
     def gives_data(self) -> bool:
-        return self.of_clusters.gives_data and bool(self.sizes.min() == self.sizes.max())
+        return self.of_clusters.gives_data and self._is_balanced
+
+    @property
+    def whole_weights(self) -> bool:
+        return self.of_clusters.whole_weights
+
+    @property
+    def _is_balanced(self) -> bool:
+        return not self.is_padded and bool(self.sizes.min() == self.sizes.max())
 
     @property
     def cluster_codes(self) -> np.ndarray | None:
@@ -48,7 +56,7 @@ class Clustered(Paddable):
 
     def total(self, rows: int) -> int | None:
         drawn = self.of_clusters.total(len(self.sizes))
-        return drawn * int(self.sizes[0]) if drawn and self.gives_data else None
+        return drawn * int(self.sizes[0]) if drawn and self._is_balanced else None
 
     def padded(self, rows: int, capacity: int) -> Plan | None:
         count = capacity_for(len(self.sizes), min(capacity, _LEAST_CAPACITY))

@@ -52,7 +52,7 @@ def apply(
     pieces = [estimate[None], *tables]
     rows = jnp.concatenate(pieces) if engine.traced else np.concatenate(pieces, dtype=float)
 
-    by_name = None if is_traced(rows) else _by_name(engine, function, layout, rows[0])
+    by_name = None if is_traced(rows) else with_names(engine, function, layout, rows[0])
 
     def of_row(row: Array) -> PyTree:
         return function((by_name or layout.unflatten)(row))
@@ -77,7 +77,7 @@ def apply(
     return Mapped(mapped, first[0], rest, epsilon)
 
 
-def _by_name(
+def with_names(
     engine: Engine, function: Callable[[PyTree], PyTree], layout: Layout, row: Array
 ) -> Callable[[Array], PyTree] | None:
     """Return a function from a row to named components, or None if ``function`` needs none.

@@ -117,15 +117,15 @@ def convergence(ax: Ax, layout: Layout, gaps: Array, scale: float, bias_scale: f
     return _for_components(ax, layout, draw)
 
 
-def influence_values(ax: Ax, layout: Layout, influence: Array) -> Ax:
-    """Draw each row's influence as a stem."""
+def influence_values(ax: Ax, layout: Layout, influence: Array, unit: str) -> Ax:
+    """Draw the influence of each row, or other ``unit``, as a stem."""
 
     def draw(panel: "Axes", at: int) -> None:
         rows, values = np.arange(len(influence)), np.asarray(influence[:, at])
         panel.vlines(rows, 0, values)
         panel.plot(rows, values, "o", markersize=3, label="influence")
         panel.axhline(0, color="grey", linewidth=0.5)
-        panel.set(xlabel="row")
+        panel.set(xlabel=unit)
 
     return _for_components(ax, layout, draw)
 

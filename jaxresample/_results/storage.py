@@ -14,8 +14,8 @@ import numpy as np
 FORMAT = 3
 """Earlier formats lack only fields that have defaults.
 
-Format 2 lacks a test's ``_counts`` and ``_n_counted``. Format 1 also lacks ``_doubts``,
-``_library``, ``_jackknives`` and ``_units``.
+Format 2 lacks a test's ``_counts`` and ``_n_counted``, and the influence values' ``_unit``.
+Format 1 also lacks ``_doubts``, ``_library``, ``_jackknives`` and ``_units``.
 """
 
 _STORED = {

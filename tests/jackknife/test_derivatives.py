@@ -1,5 +1,7 @@
 """Derivatives are those of a function's values, or else they are doubted or refused."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +76,52 @@ def test_a_warm_call_follows_its_own_data(statistic, compiles):
     close(jrs.abc_interval(statistic, 3 * Y[::-1], level=0.8), 9 * np.array(first[1]))
     assert jrs.abc_interval(statistic, Y, level=0.7).high < first[1].high
     assert not compiles
+
+
+@slow
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("form", ["plain", "weighted", "from_means"])
+def test_a_late_bias_is_that_of_the_statistic_as_it_was(form, transform):
+    def biases(v):
+        scale, power = np.ones(2), 2
+        statistic = {
+            "plain": lambda v: scale * v.mean() ** power,
+            "weighted": jrs.weighted(lambda v, w: scale * jnp.average(v, weights=w) ** power),
+            "from_means": jrs.from_means(lambda v: v, lambda m: scale * m**power),
+        }[form]
+        result = jackknife(statistic, v)
+        mapped = jackknife(stats.mean, v).map(lambda m: scale * m**power)
+        power = 3
+        if transform is not jax.jit:  # JAX itself would see this in a trace.
+            scale *= 5
+        return result.bias, mapped.bias
+
+    close(transform(biases)(Y), np.full((2, 2), Y.var() / 8), rtol=1e-5)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_influence_traces_no_second_derivative(transform):
+    orders = set()
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+    def exp(order, x):
+        return jnp.exp(x)
+
+    @exp.defjvp
+    def derivative(order, inputs, tangents):
+        orders.add(order)
+        value = exp(order + 1, *inputs)
+        return value, value * tangents[0]
+
+    def read(v):
+        result = jackknife(lambda v: exp(1, v.mean()), v)
+        influence = result.influence
+        assert orders == {1}
+        return influence, result.bias
+
+    influence, bias = transform(read)(X)
+    close(influence, X, atol=1e-5)
+    close(bias, X.var() / 16, rtol=1e-5)
 
 
 def ridge_by_svd(table, y):
@@ -184,6 +232,8 @@ def doubled(value):
 
 
 doubled.defjvps(lambda tangent, *_: tangent)
+leaky = jax.custom_jvp(jax.nn.relu)
+leaky.defjvps(lambda tangent, *_: tangent / 2)
 
 
 @pytest.mark.parametrize(
@@ -192,8 +242,9 @@ doubled.defjvps(lambda tangent, *_: tangent)
         lambda v: doubled(v.mean()),
         lambda v: lax.fori_loop(0, 2, lambda _, x: x + lax.stop_gradient(x), v.mean()),
         jrs.weighted(lambda v, weights: weights @ v / lax.stop_gradient(weights @ v**2)),
+        pytest.param(lambda v: leaky(v.mean()), marks=slow),
     ],
-    ids=["rule", "loop", "weighted"],
+    ids=["rule", "loop", "weighted", "around JAX's own"],
 )
 def test_a_derivative_that_disagrees_with_the_values_is_doubted(statistic):
     with pytest.warns(ResampleWarning, match="disagree"):

@@ -1,3 +1,6 @@
+import pickle
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -6,6 +9,8 @@ import scipy.stats
 import jaxresample as jrs
 from jaxresample import stats
 from tests.helpers import LAW, MEAN_GAP, MICE, MIXTURE, close, to_digits
+
+X = np.arange(8.0)
 
 
 @jrs.weighted
@@ -85,6 +90,71 @@ def test_the_bias_of_plain_least_squares_among_many_rows(column, rng):
         lambda x, y: jnp.linalg.lstsq(x, y)[0], design, y, paired=True
     )
     close(found.bias, expected, atol=0.01 * np.abs(expected).max())
+
+
+def test_clusters_give_the_robust_sandwich(rng):
+    import statsmodels.api as sm
+
+    labels = rng.integers(12, size=60)
+    x, y = rng.normal(size=(2, 60)) + rng.normal(size=(2, 12))[:, labels]
+    options = {"groups": labels, "use_correction": False}
+    fit = sm.OLS(y, sm.add_constant(x)).fit(cov_type="cluster", cov_kwds=options, use_t=True)
+    result = pickle.loads(
+        pickle.dumps(jrs.infinitesimal_jackknife(stats.ols, x, y, clusters=labels))
+    )
+    close(result.cov, fit.cov_params())
+    close(result.ci(), fit.conf_int().T)
+    assert "12 clusters" in repr(result)
+
+
+def test_unequal_clusters_change_the_number_of_rows(rng):
+    labels = np.repeat(np.arange(12)[::-1], np.arange(1, 13))
+    table = {"x": rng.normal(3, size=78), "family": labels}
+    totals, sizes = np.bincount(labels, table["x"])[::-1], np.bincount(labels)[::-1]
+    result = jrs.infinitesimal_jackknife(
+        lambda d: (d["x"].sum(), d["x"].mean()), table, clusters="family"
+    )
+    # The mean is the ratio of the clusters' totals to their sizes.
+    ratio = jrs.infinitesimal_jackknife(stats.ratio, totals, sizes)
+    close(result.influence, [12 * (totals - totals.mean()), ratio.influence])
+    close(result.bias, [0, ratio.bias], atol=1e-12)
+
+
+def test_clusters_need_one_sample():
+    with pytest.raises(ValueError, match="clusters= means that the data arguments share"):
+        jrs.infinitesimal_jackknife(MEAN_GAP, X, X, clusters=np.arange(8), paired=False)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_map_has_the_bias_of_both_functions(transform, x64):
+    # The variance has bias -v / n and variance (m4 - v^2) / n, so this is the delta method.
+    found = transform(lambda x: jrs.infinitesimal_jackknife(stats.var, x).map(jnp.log))(MIXTURE)
+    influence = (MIXTURE - MIXTURE.mean()) ** 2 / MIXTURE.var() - 1
+    close(found.influence, influence)
+    close(found.bias, -(1 + influence.var() / 2) / 100)
+
+
+def test_map_takes_names_and_doubts_what_has_no_slope():
+    fit = jrs.infinitesimal_jackknife(stats.ols, {"x": LAW[0]}, LAW[1])
+    close(fit.map(lambda t: {"slope": t["x"]}).se["slope"], fit.se[1])
+    with pytest.warns(jrs.ResampleWarning, match="flat"):
+        assert "flat" in repr(fit.map(jnp.floor))
+    with pytest.raises(TypeError, match=r"Write it with jax\.numpy"):
+        fit.map(np.exp)
+
+
+def reverse_only(value):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    return same(value)
+
+
+@pytest.mark.parametrize("last", [lambda value: value, reverse_only], ids=["either", "reverse"])
+def test_more_components_than_rows(last):
+    grid = np.linspace(0, 1, 20)
+    terms = np.cos(np.outer(X, grid))
+    curve = jrs.weighted(lambda x, w: last(w @ jnp.cos(jnp.outer(x, grid)) / w.sum()))
+    close(jrs.infinitesimal_jackknife(curve, X).influence, terms - terms.mean(axis=0), atol=1e-12)
 
 
 def test_independent_samples():
