@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
+import statsmodels.api as sm
 
 import jaxresample as jrs
 from jaxresample import stats
@@ -93,8 +94,6 @@ def test_the_bias_of_plain_least_squares_among_many_rows(column, rng):
 
 
 def test_clusters_give_the_robust_sandwich(rng):
-    import statsmodels.api as sm
-
     labels = rng.integers(12, size=60)
     x, y = rng.normal(size=(2, 60)) + rng.normal(size=(2, 12))[:, labels]
     options = {"groups": labels, "use_correction": False}
