@@ -1,6 +1,6 @@
 """A statistic as a function of weights, traced once for all the derivatives that are taken."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -29,13 +29,13 @@ class Snapshot:
     """A function of one vector as it was traced, whatever later becomes of what it captured."""
 
     graph: Graph = field(metadata=STATIC)
-    constants: list[Array]
+    constants: Sequence[Array]
 
     @classmethod
     def of(
         cls,
         engine: Engine,
-        set_up: Callable[[PyTree], ArrayFunction],
+        set_up: Callable[[PyTree], Callable[[jax.Array], Array]],
         inputs: PyTree,
         vector: jax.ShapeDtypeStruct,
         name: Hashable = None,
@@ -47,7 +47,7 @@ class Snapshot:
 
         return engine.call(traced, inputs, name=name)
 
-    def __call__(self, vector: jax.Array) -> jax.Array:
+    def __call__(self, vector: Array) -> jax.Array:
         # Widening may have reached a constant that the graph takes as float32.
         constants = [
             value if value.dtype == type_of(wanted).dtype else value.astype(type_of(wanted).dtype)
@@ -81,7 +81,7 @@ class Reweighting:
         keeps_size = clusters is None or bool(clusters.sizes.min() == clusters.sizes.max())
         ends = np.cumsum(sizes)[:-1].tolist()
 
-        def set_up(data: Sample) -> ArrayFunction:
+        def set_up(data: Sample) -> Callable[[jax.Array], Array]:
             weigh = statistic.weigher_at_full_size(data) if keeps_size else statistic.weigher(data)
             return lambda weights: problem.layout.flatten(weigh(jnp.split(weights, ends)), dtype)
 

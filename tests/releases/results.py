@@ -124,7 +124,7 @@ def numbers_in(result):
             numbers["other ci"] = [result.ci(0.8, m) for m in ("normal", "basic", "bc")]
         numbers["band"] = result.ci(0.8, simultaneous=True)
         numbers["pvalue"] = result.pvalue(jax.tree.map(lambda t: 1.0123 * t, result.estimate))
-    if hasattr(result, "map") and result.replicates is not None:
+    if hasattr(result, "map") and getattr(result, "replicates", None) is not None:
         # BCa after `map` reads the stored jackknife.
         numbers["mapped ci"] = result.map(lambda t: jax.tree.leaves(t)[0] ** 3).ci(0.8)
     return {name: numbers_of(value) for name, value in numbers.items()}
