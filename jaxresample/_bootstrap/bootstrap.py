@@ -16,6 +16,7 @@ from jaxresample._data.pieces import Batches
 from jaxresample._engine.shards import Shards
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._schemes.base import Scheme
+from jaxresample._statistics.keys import FIX_THE_KEY
 
 
 @overload
@@ -59,7 +60,8 @@ def bootstrap(
     Parameters
     ----------
     statistic
-        A function of the data that returns a number, an array, or a pytree of them.
+        A function of the data that returns a number, an array, or a pytree of them. If it has
+        a keyword-only ``key`` with no default, the estimate and each replicate get their own.
     *data
         Arrays, lists, Series, DataFrames, or dicts or NamedTuples of them, with rows along axis 0.
         With `schemes.Poisson`, also `Batches` or JAX arrays that are sharded by rows.
@@ -108,7 +110,8 @@ def bootstrap(
     0.22
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
-    call.read_statistic()  # Swapped arguments are a likelier slip than a missing key.
+    # Swapped arguments are a likelier slip than a missing key.
+    draws = call.read_statistic().takes_key
     seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
     options = scheme, seed, count, flag("keep_replicates", keep_replicates)
     # The drivers for groups and streams are imported here, since most calls need neither.
@@ -120,12 +123,17 @@ def bootstrap(
                 "by= does not work with Batches. Return a value for each group from the "
                 "statistic, as in {arm: d.x.mean(where=d.arm == arm) for arm in arms}."
             )
+        if draws:
+            raise TypeError(
+                "Batches are summed once for all replicates, so the statistic cannot have a key "
+                f"for each. Pass the rows whole, or fix its draws: {FIX_THE_KEY}."
+            )
         return bootstrap_batches(call, *options)
     if by is not None:
         from jaxresample._bootstrap.by import bootstrap_by
 
         return bootstrap_by(call, by, *options)
-    streams = isinstance(scheme, Scheme) and scheme._streams and devices is None
+    streams = isinstance(scheme, Scheme) and scheme._streams and devices is None and not draws
     if streams and (shards := _shards_of(call.data)):
         from jaxresample._bootstrap.stream_shards import bootstrap_sharded
 

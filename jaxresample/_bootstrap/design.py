@@ -1,7 +1,7 @@
 """Reads a bootstrap's data and its ``scheme`` argument, as one scheme for each sample."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxresample._base.arrays import Sample, row_count
@@ -12,6 +12,8 @@ from jaxresample._data.labels import labels_in, names_in, with_columns
 from jaxresample._data.pieces import length_of
 from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
+
+_NOISY_ESTIMATE = "the statistic draws at random, and BCa would take the estimate's noise for bias"
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ def read(call: Call, scheme: object) -> tuple[Data, Design]:
             "Subsamples of independent samples must be the same share of each. Pass one scheme a "
             "sample with equal m / n, as in scheme=(Subsample(10), Subsample(20))."
         )
+    if call.read_statistic().takes_key:
+        traits = [replace(each, why_no_bca=_NOISY_ESTIMATE) for each in traits]
     return data, Design(schemes, traits)
 
 

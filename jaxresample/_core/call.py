@@ -27,6 +27,7 @@ from jaxresample._results.layout import Layout
 from jaxresample._results.table import library_of
 from jaxresample._statistics.base import Statistic, require_arity
 from jaxresample._statistics.derived import Derived
+from jaxresample._statistics.keys import ANY_KEY
 from jaxresample._statistics.wrappers import as_statistic, on_host
 
 _MOST_GROUPS_TO_TRY = 32
@@ -94,14 +95,15 @@ class Call:
             groups = self.by.largest(self._samples(paired), _MOST_GROUPS_TO_TRY)
             copies = len(self.data) if paired else 1
             sources = (replace(source, trial_rows=rows * copies) for rows in groups)
-        return choose_reading(sources, self._code(statistic, paired))
+        return choose_reading(sources, self._code(statistic.with_key(ANY_KEY), paired))
 
     def bound(self, statistic: Statistic, engine: Engine, paired: bool) -> Statistic:
         """Return the statistic with this call's extra arguments, ready to be traced."""
         bound = statistic.bind(traceable(self.args, engine), paired)
         if isinstance(bound, Derived):
             _, traces = self.traces.setdefault(id(bound.function), (bound.function, {}))
-            return replace(bound, traced=engine.traced, traces=traces)
+            # A trace holds its key, which differs between the trial, the estimate and each group.
+            return replace(bound, traced=engine.traced, traces={} if bound.takes_key else traces)
         return bound
 
     def _code(self, statistic: Statistic, paired: bool) -> Code:

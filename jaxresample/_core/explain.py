@@ -9,6 +9,7 @@ from jaxresample._base.errors import withheld_warnings
 from jaxresample._core.call import Call, entry_point
 from jaxresample._core.inspect import inspect
 from jaxresample._data.data import Data
+from jaxresample._statistics.keys import ANY_KEY
 
 _MEANINGS = {
     "sums": "a function of one table's totals, which takes the fastest routes",
@@ -71,7 +72,7 @@ def explain(
 def best_form(call: Call, labels: tuple[str, ...] = ()) -> tuple[str, str | None, Data]:
     with withheld_warnings():
         data = call.read(least_rows=1, designs=labels)
-        problem = inspect(call, data)
+        problem = inspect(call, data, ANY_KEY)
     with problem.engine.precision():
         form, reason = problem.statistic.best_form(problem.on_device.arguments)
     if data.why_in_python:

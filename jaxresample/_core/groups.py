@@ -19,6 +19,7 @@ from jaxresample._engine.memory import TooLarge, require_memory
 from jaxresample._engine.threads import progress_bar, run_concurrently
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.grouped import GroupedResult, digest, doubts_of_groups, reason_of
+from jaxresample._statistics.keys import ANY_KEY
 
 # Rows times replicates. A larger group fills the cores itself, and must be able to hear Ctrl-C.
 _MOST_WORK_ON_A_WORKER = 2**26
@@ -121,7 +122,7 @@ class _Outcomes:
         """Evaluate the statistic on one group, to learn its size and where it runs."""
         for group in queue:
             with self._attempt(group):
-                problem = inspect(self._call(group), group.data, widen=widen, replicates=1)
+                problem = inspect(self._call(group), group.data, ANY_KEY, widen, replicates=1)
             if group.label not in self.failed:
                 self.call = replace(self.call, statistic=problem.call.statistic)
                 self._advise_once()

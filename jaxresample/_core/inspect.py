@@ -24,6 +24,7 @@ from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.derived import Derived
+from jaxresample._statistics.keys import FIX_THE_KEY, key_of_estimate
 from jaxresample._statistics.wrappers import on_host
 
 _MOST_COLUMNS_IN_TITLE = 6
@@ -43,6 +44,7 @@ class Problem:
     estimate: Array
     """As one flat vector, which ``layout`` restores."""
     seed: Array | None
+    """With None, a statistic that takes a key keeps the estimate's in every replicate."""
     epsilon: float
     """The rounding unit of the data or of the statistic's value, whichever is coarser."""
     padding: Padding | None = None
@@ -146,6 +148,8 @@ def inspect(
             return inspect(call, wide, seed, False, replicates, pooled)
     engine = engine_for(data.dtype, call.batch_size, call.progress, call.devices)
     unbound = call.read_statistic()
+    if unbound.takes_key:  # Its draws may follow the number of rows, so it is never padded.
+        unbound, replicates = _with_key_of_estimate(unbound, seed, engine), 0
     statistic = call.bound(unbound, engine, data.paired)
     statistic.check(data.arguments)
 
@@ -193,6 +197,15 @@ def inspect(
         padding=padding,
         replicates=replicates,
     )
+
+
+def _with_key_of_estimate(statistic: Statistic, seed: Array | None, engine: Engine) -> Statistic:
+    if seed is None:
+        raise TypeError(
+            f"{statistic.name} takes a key, but this call has none to make it from. Pass key=0 if "
+            f"the method has that option, or else fix the draws: {FIX_THE_KEY}."
+        )
+    return statistic.with_key(engine.fetch(key_of_estimate(seed)))
 
 
 @np.errstate(invalid="ignore")

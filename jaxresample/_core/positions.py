@@ -78,6 +78,24 @@ def warn_if_rows_are_captured(
             return
 
 
+def warn_if_draws_follow_places(problem: Problem, remedy: str) -> None:
+    """Warn that a jackknife measures noise, if the rows after a gap get other random numbers."""
+    statistic = problem.statistic
+    if not statistic.takes_key or statistic.has_weights or problem.row_use:
+        return
+    moved = (
+        _with_rows(problem, sample, order)
+        for sample, rows in enumerate(problem.data.sizes)
+        for order in _shuffles(Labels.single(rows), None)
+    )
+    if problem.engine.traced or any(changes(problem, each) for each in moved):
+        warn(
+            f"{statistic.name} gives its random numbers to the rows by their places. Leaving out "
+            f"a row moves the others, so the jackknife's se is mostly noise. {remedy}, or draw the "
+            "numbers first and pass them as data."
+        )
+
+
 def _picks_places(problem: Problem, rows: int) -> bool:
     """A trace has no values to move, so look for anything that singles out some of the rows."""
     graph, _, _ = problem.engine.trace(problem.flat_statistic, problem.on_device.arguments)

@@ -8,6 +8,7 @@ change. Otherwise the data are moved in their last digits.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -119,7 +120,8 @@ def _by_differences(problem: Problem, resolution: float) -> Array:
                 traced.part(data, Simulated(lambda at: _probe(data, at, resolution, moves_whole)))
             ]
 
-        return prepare(problem, choose(problem), probes).run(range(4 * _PROBES), fixed_count=True)
+        job = prepare(replace(problem, seed=None), choose(problem), probes)
+        return job.run(range(4 * _PROBES), fixed_count=True)
 
     try:
         values = probed(moves_whole=True)

@@ -31,6 +31,7 @@ from jaxresample._plans.base import (
 from jaxresample._plans.partitions import Partition, PartitionGroup
 from jaxresample._plans.permutations import Count, flips, reorderings, shuffle
 from jaxresample._results.pvalues import ALTERNATIVES
+from jaxresample._statistics.keys import FIX_THE_KEY
 
 # A partition takes a step for each group at each row, so with more groups a shuffle is cheaper.
 _MOST_GROUPS_TO_PARTITION = 8
@@ -69,7 +70,8 @@ def permutation_test(
         One label a row, or a column's name; rows move only within their stratum. For independent
         groups, one array for each group, or one for all the groups end to end.
     exact : bool, optional
-        Whether to use every arrangement. By default, if there are at most ``n_resamples``.
+        Whether to use every arrangement. By default, if there are at most ``n_resamples`` and the
+        statistic takes no ``key``.
     n_resamples, key
         The number of random arrangements, and their key, if the test is not exact.
     keep_replicates : bool
@@ -101,7 +103,8 @@ def permutation_test(
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
 
     checked, null = _read(call, arrange, strata)
-    count, seed = _count_and_seed(null.count(), exact, count, key)
+    draws = call.read_statistic().takes_key
+    count, seed = _count_and_seed(null.count(), exact, count, key, draws)
     to_pad = count if strata is None else 0
     problem = inspect(call, checked, seed, widen=True, replicates=to_pad, pooled=not checked.paired)
     strategy = null.choose(problem) if strata is None else choose(problem)
@@ -126,9 +129,16 @@ def _read(
 
 
 def _count_and_seed(
-    possible: Count, exact: bool | None, n_resamples: int, key: object
+    possible: Count, exact: bool | None, n_resamples: int, key: object, draws: bool
 ) -> tuple[int, Array | None]:
     """Return how many arrangements to use, and their seed, which is None if that is all of them."""
+    if draws and exact:
+        raise ValueError(
+            "A statistic with a key for each replicate has no exact test. Leave out exact=True, or "
+            f"fix its draws: {FIX_THE_KEY}."
+        )
+    if draws:
+        return n_resamples, seed_from(key, "The statistic draws at random")
     if exact is not False and (count := possible.at_most(MAX_REPLICATES if exact else n_resamples)):
         return count, None
     if exact:

@@ -79,6 +79,8 @@ class Statistic:
     """Whether its first argument holds regressors."""
     is_users: bool = False
     """Whether it is plain code that gets its data as given, and so may take more than floats."""
+    takes_key: bool = False
+    """Whether it draws at random, and so must be given a key by `with_key`."""
     finish: Callable[[PyTree], PyTree] | None = None
     """If it runs in plain Python, the function that is applied to whatever `route` returns."""
 
@@ -190,6 +192,10 @@ class Statistic:
             raise TypeError(
                 f"{self.name} takes no args. Remove args=, or call it from your own function."
             )
+        return self
+
+    def with_key(self, key: Array) -> "Statistic":
+        """Fix the two words of the key that it draws from, if it takes one."""
         return self
 
     def read(self, source: RawData) -> Data:

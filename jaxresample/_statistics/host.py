@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import PyTree, Sample, is_traced, take
+from jaxresample._base.arrays import Array, PyTree, Sample, is_traced, take
 from jaxresample._data.data import Data, RawData
 from jaxresample._data.frames import frame_of, labelled, series_of
 from jaxresample._data.records import as_record
@@ -32,6 +32,7 @@ _INHERITED = (
     "takes_counts",
     "grid",
     "is_users",
+    "takes_key",
 )
 
 
@@ -41,6 +42,8 @@ _REASON = "it runs in plain Python"
 @dataclass(frozen=True, eq=False, repr=False)
 class OnHost(Statistic):
     inner: Statistic
+    key: Array | None = None
+    """That of ``inner``, which travels to `finish` with the resample."""
 
     def __post_init__(self) -> None:
         for attribute in _INHERITED:
@@ -53,39 +56,28 @@ class OnHost(Statistic):
         return lambda weights: self.inner.weigher(_private_copy(data))(_private_copy(weights))
 
     def route(self, parts: Sequence[PlannedSample]) -> Route:
-        """Return what `finish` needs: data, and weights if rows alone will not do."""
+        """Return what `finish` needs: data, weights if rows alone will not do, and any key."""
         weighs = self.inner.takes_weights_from(parts)
         if not weighs and all(part.plan.gives_data for part in parts):
-            return lambda number: (resampled(parts, number), None, None)
+            return lambda number: (resampled(parts, number), None, None, self.key)
         if not weighs and not all(p.plan.gives_weights and p.plan.whole_weights for p in parts):
             raise self.lacks_weights(f"{_REASON}, and these weights are fractions")
         data, clusters = arguments_of(parts), [part.plan.cluster_codes for part in parts]
-        return lambda number: (data, [part.weights(number) for part in parts], clusters)
+        return lambda number: (data, [part.weights(number) for part in parts], clusters, self.key)
 
-    def finish(self, drawn: tuple[Sample, Sequence[np.ndarray] | None, Any]) -> PyTree:
-        return _as_arrays(self._on_drawn(*drawn))
-
-    def _on_drawn(
-        self,
-        data: Sample,
-        weights: Sequence[np.ndarray] | None,
-        clusters: Sequence[np.ndarray | None],
-    ) -> PyTree:
-        if weights is None:
-            return self.inner.evaluate(data)
-        if self.inner.has_weights:
-            return self.inner.weigher(data)(_private_copy(weights))
-        rows = list(map(_repeated_rows, weights, clusters))
-        return self.inner.evaluate(
-            take(data, *rows) if len(rows) == 1 else tuple(map(take, data, rows))
-        )
+    def finish(self, drawn: tuple[Sample, Sequence[np.ndarray] | None, Any, Any]) -> PyTree:
+        data, weights, clusters, key = drawn
+        return _as_arrays(_on_drawn(self.inner.with_key(key), data, weights, clusters))
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "host", _REASON
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
-        return OnHost(self.inner.bind(on_host, paired))
+        return OnHost(self.inner.bind(on_host, paired), self.key)
+
+    def with_key(self, key: Array) -> Statistic:
+        return OnHost(self.inner.with_key(key), key) if self.takes_key else self
 
     def read(self, source: RawData) -> Data:
         return self.inner.read(source)
@@ -106,6 +98,20 @@ class OnHost(Statistic):
         several = isinstance(weights, tuple)
         weigh = self.inner.bind((), not several).weigher(arrays)
         return showing_static(weigh(weights if several else [weights]))
+
+
+def _on_drawn(
+    statistic: Statistic,
+    data: Sample,
+    weights: Sequence[np.ndarray] | None,
+    clusters: Sequence[np.ndarray | None],
+) -> PyTree:
+    if weights is None:
+        return statistic.evaluate(data)
+    if statistic.has_weights:
+        return statistic.weigher(data)(_private_copy(weights))
+    rows = list(map(_repeated_rows, weights, clusters))
+    return statistic.evaluate(take(data, *rows) if len(rows) == 1 else tuple(map(take, data, rows)))
 
 
 def _repeated_rows(counts: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:

@@ -176,6 +176,11 @@ def _contrast_of(
     each: Statistic, word: str, contrast: Callable[[PyTree, PyTree], PyTree]
 ) -> Statistic:
     require_arity(each, 1)
+    if each.takes_key:
+        raise TypeError(
+            f"{each.name} takes a key, and jrs.stats.{word} cannot tell whether the samples should "
+            "share it. Write a function of both, (a, b, *, key), that splits the key or does not."
+        )
     if isinstance(each, OnHost):
         return OnHost(_contrast_of(each.inner, word, contrast))
     name = f"{word} of {each.name}"

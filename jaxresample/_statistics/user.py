@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import (
+    Array,
     PyTree,
     Sample,
     as_table,
@@ -26,6 +27,7 @@ from jaxresample._jaxpr.graph import rewritten
 from jaxresample._jaxpr.rounding import EXACT_CANCELLATION
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher
+from jaxresample._statistics.keys import asks_for_key, key_argument
 from jaxresample._statistics.means import Centre, Combine, OfMeans
 
 
@@ -36,25 +38,19 @@ def name_of(function: object) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plain(Statistic):
-    """A function that runs as it is written."""
+class _OfFunction(Statistic):
+    """The user's function, and what it is given beside the data."""
 
     name: str
     function: Callable[..., PyTree]
     args: tuple[object, ...] = ()
     one_sample: bool = True
-    arity: int | None = None
-    paired: bool | None = None
-    usually_paired: bool | None = None
+    key: Array | None = field(default=None, kw_only=True)
 
-    form = "rows"
     is_users = True
 
-    def evaluate(self, data: Sample) -> PyTree:
-        return hiding_static(self.function(*decoded(data), *self.args))
-
-    def best_form(self, data: Sample) -> tuple[str, str | None]:
-        return "rows", "it is wrapped in jrs.verbatim"
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "takes_key", asks_for_key(self.function))
 
     def jumps_on_rounding(self, data: Sample) -> bool:
         return True
@@ -62,16 +58,34 @@ class Plain(Statistic):
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         return replace(self, args=args, one_sample=paired)
 
+    def with_key(self, key: Array) -> Statistic:
+        # Binding it again drops any trace that holds the old key.
+        return replace(self, key=key).bind(self.args, self.one_sample) if self.takes_key else self
+
+    def _value(self, *values: object, **named: object) -> PyTree:
+        return hiding_static(self.function(*values, **named, **key_argument(self.key)))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Weighted(Statistic):
-    name: str
-    function: Callable[..., PyTree]
-    args: tuple[object, ...] = ()
-    one_sample: bool = True
+class Plain(_OfFunction):
+    """A function that runs as it is written."""
 
+    arity: int | None = None
+    paired: bool | None = None
+    usually_paired: bool | None = None
+
+    form = "rows"
+
+    def evaluate(self, data: Sample) -> PyTree:
+        return self._value(*decoded(data), *self.args)
+
+    def best_form(self, data: Sample) -> tuple[str, str | None]:
+        return "rows", "it is wrapped in jrs.verbatim"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weighted(_OfFunction):
     takes_counts = False
-    is_users = True
 
     def evaluate(self, data: Sample) -> PyTree:
         ones = [namespace(data).ones(row_count(each), float_type(each)) for each in data]
@@ -85,20 +99,14 @@ class Weighted(Statistic):
                 [*decoded(data), *self.args],
             )
             if position is None or position > len(values):
-                return hiding_static(self.function(*values, weights=counts))
-            return hiding_static(self.function(*values[:position], counts, *values[position:]))
+                return self._value(*values, weights=counts)
+            return self._value(*values[:position], counts, *values[position:])
 
         return weigh
 
     def takes_weights_from(self, parts: Sequence[PlannedSample]) -> bool:
         # The function was promised its own sample's rows, not a pool of several.
         return super().takes_weights_from(parts) and not any(part.pooled for part in parts)
-
-    def jumps_on_rounding(self, data: Sample) -> bool:
-        return True
-
-    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
-        return replace(self, args=args, one_sample=paired)
 
 
 def _weights_position(function: Callable[..., PyTree], after_data: int) -> int | None:

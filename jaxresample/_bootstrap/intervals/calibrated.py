@@ -90,7 +90,8 @@ def inner_shares(
     One within ``slack`` of the estimate is a tie, and counts half. The engine's replicate is one
     block of inner replicates, so memory does not follow ``n_inner``.
     """
-    original, problem = problem, inspect(problem.call, problem.data, problem.seed, True)
+    widen = not problem.statistic.takes_key  # A key gives other numbers in float64.
+    original, problem = problem, inspect(problem.call, problem.data, problem.seed, widen)
     original.require_same(problem.estimate, slack / original.epsilon**0.5)
     problem.require_memory(2 * count, "Use another method, or fewer resamples.")
     layout, dtype, statistic, blocks = problem.layout, problem.on_device.dtype, problem.statistic, 0

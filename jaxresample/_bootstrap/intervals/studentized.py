@@ -30,6 +30,7 @@ from jaxresample._bootstrap.intervals.base import (
 )
 from jaxresample._core.choose import choose
 from jaxresample._core.inspect import Problem, inspect
+from jaxresample._core.positions import warn_if_draws_follow_places
 from jaxresample._core.run import Parts, parts_varying, run
 from jaxresample._core.ties import rounding_error
 from jaxresample._plans.base import PlannedSample
@@ -69,6 +70,7 @@ class _WithError(Statistic):
     def __post_init__(self) -> None:
         written = self.value.has_weights and self.error.has_weights
         object.__setattr__(self, "form", "weights" if written else "rows")
+        object.__setattr__(self, "takes_key", self.value.takes_key or self.error.takes_key)
 
     def evaluate(self, data: Sample) -> Array:
         return self._stacked(self.value.evaluate(data), self.error.evaluate(data), data)
@@ -86,6 +88,9 @@ class _WithError(Statistic):
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         error = self.error.bind(args if self.error_takes_args else (), paired)
         return replace(self, value=self.value.bind(args, paired), error=error)
+
+    def with_key(self, key: Array) -> Statistic:
+        return replace(self, value=self.value.with_key(key), error=self.error.with_key(key))
 
     def _stacked(self, value: PyTree, error: PyTree, data: Sample) -> Array:
         if Layout.of(error).shapes != self.layout.shapes:
@@ -110,6 +115,10 @@ class _JackknifeError(Statistic):
         problem = replace(self.problem, on_device=replace(self.problem.data, arguments=data))
         errors = [self._of_sample(problem, at) for at in range(len(problem.data.sizes))]
         return problem.layout.unflatten(total_error(errors))
+
+    def with_key(self, key: Array) -> Statistic:
+        statistic = self.problem.statistic.with_key(key)
+        return _JackknifeError(replace(self.problem, statistic=statistic))
 
     @staticmethod
     def _of_sample(problem: Problem, sample: int) -> Array:
@@ -184,6 +193,7 @@ def _with_error(
         require_function(se, "se")
         error = as_statistic(se)
     elif independent_rows and not value.in_python:
+        warn_if_draws_follow_places(problem, "Pass se=, use another interval")
         error = _JackknifeError(problem)
     else:
         raise ValueError(
@@ -210,5 +220,5 @@ def _takes_arguments(function: Callable[..., PyTree] | None, count: int) -> bool
         return False
     if any(each.kind is each.VAR_POSITIONAL for each in parameters.values()):
         return True
-    required = [name for name, each in parameters.items() if each.default is each.empty]
-    return len(set(required) - {"weights"}) >= count
+    required = [x for x in parameters.values() if x.default is x.empty and x.name != "weights"]
+    return sum(each.kind is not each.KEYWORD_ONLY for each in required) >= count
