@@ -67,6 +67,12 @@ def _ends(node: object) -> bool:
 def _require_shared_rows(columns: dict[str, Any], name: str, kind: str) -> None:
     if not columns:
         raise ValueError(f"{name} is a {kind} with no arrays. Give it at least one.")
+    for title, leaf in columns.items():
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            raise TypeError(
+                f"{name}.{title} holds random keys, which cannot be data. Give the statistic a "
+                "keyword-only key, and split that among the rows."
+            )
     lengths = {title: _length(x) for title, x in columns.items() if not isinstance(x, Mapping)}
     first = next((title for title, length in lengths.items() if length is not None), None)
     for title, length in lengths.items():

@@ -81,6 +81,8 @@ class Statistic:
     """Whether it is plain code that gets its data as given, and so may take more than floats."""
     takes_key: bool = False
     """Whether it draws at random, and so must be given a key by `with_key`."""
+    key: Array | None = None
+    """The two words of that key."""
     finish: Callable[[PyTree], PyTree] | None = None
     """If it runs in plain Python, the function that is applied to whatever `route` returns."""
 
@@ -195,7 +197,7 @@ class Statistic:
         return self
 
     def with_key(self, key: Array) -> "Statistic":
-        """Fix the two words of the key that it draws from, if it takes one."""
+        """Fix the key that it draws from, if it takes one."""
         return self
 
     def read(self, source: RawData) -> Data:

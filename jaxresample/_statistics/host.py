@@ -33,6 +33,7 @@ _INHERITED = (
     "grid",
     "is_users",
     "takes_key",
+    "key",
 )
 
 
@@ -42,8 +43,6 @@ _REASON = "it runs in plain Python"
 @dataclass(frozen=True, eq=False, repr=False)
 class OnHost(Statistic):
     inner: Statistic
-    key: Array | None = None
-    """That of ``inner``, which travels to `finish` with the resample."""
 
     def __post_init__(self) -> None:
         for attribute in _INHERITED:
@@ -74,10 +73,10 @@ class OnHost(Statistic):
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
-        return OnHost(self.inner.bind(on_host, paired), self.key)
+        return OnHost(self.inner.bind(on_host, paired))
 
     def with_key(self, key: Array) -> Statistic:
-        return OnHost(self.inner.with_key(key), key) if self.takes_key else self
+        return OnHost(self.inner.with_key(key))
 
     def read(self, source: RawData) -> Data:
         return self.inner.read(source)

@@ -82,7 +82,7 @@ def generate(seed) -> Case:
     dialects = ["jax"] * 4 + ["built-in"] + ["numpy", "pandas", "polars"] * 2 * (not needs_jax)
     dialect = rng.choice(dialects)
     mode = _mode(rng, design, dialect)
-    function, container = _function(rng, design, dialect, count, mode)
+    function, container = _function(rng, design, dialect, count, mode, seed)
 
     distributions = {
         "x": rng.choice(list(tables.FLOATS)),
@@ -142,7 +142,7 @@ def _mode(rng, design, dialect):
     return rng.choice(modes + ["grad"] * 2 * (design.draws not in ("fractions", "infinitesimal")))
 
 
-def _function(rng, design, dialect, count, mode):
+def _function(rng, design, dialect, count, mode, seed):
     """Return a function, and a container that it can be given."""
     container = rng.choice(_FOR_ARRAYS if mode in TRACED else _CONTAINERS[dialect])
     if set(design.columns) <= set("xy"):
@@ -150,6 +150,8 @@ def _function(rng, design, dialect, count, mode):
         container = {"pandas": "pandas Series", "polars": "polars Series"}.get(dialect, "arrays")
     if dialect == "built-in" and container not in SEPARATE:
         container = "arrays"
+    if container == "dict" and seed % 2:
+        container = "NamedTuple"
 
     available = design.columns
     if container in SEPARATE and count == 2:
@@ -171,6 +173,8 @@ def _function(rng, design, dialect, count, mode):
     wrapper = "jrs.on_host(f)" if on_host else "f"
     if dialect == "jax" and not design.weights and rng.random() < 0.1:
         wrapper = "jrs.verbatim(f)"
+    if design.is_random and seed % 7 == 3:
+        wrapper = "keyed(f)" if wrapper == "f" else wrapper.replace("(f)", "(keyed(f))")
     while True:
         function = functions.composed(
             rng, dialect, level, count, available, container, design.pairs, wrapper

@@ -1,5 +1,8 @@
 """Puts a table's columns in the objects that a user would pass."""
 
+import collections
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -58,8 +61,14 @@ def pack(columns, container, index="fresh", categories=False):
         "polars frame": pl.DataFrame,
         "Arrow table": pa.table,
         "matrix": _matrix,
+        "NamedTuple": lambda columns: _named_tuple(*columns)(**columns),
     }.get(container, dict)
     return [join(columns)]
+
+
+@functools.cache
+def _named_tuple(*names):
+    return collections.namedtuple("Table", names)
 
 
 def _matrix(columns):

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 import jaxresample as jrs
-from tests.differential import tables
-from tests.differential.designs import DESIGNS
+from tests.differential import functions, tables
+from tests.differential.designs import DESIGNS, RESAMPLES
 
 # Bound now, so that a fault planted at the public names leaves the draws alone.
 _METHODS = {each.method: getattr(jrs, each.method) for each in DESIGNS}
@@ -62,6 +62,20 @@ def weights(case):
         return weights @ (own[:, None] == rows[None])
 
     return _replicates(case, jrs.weighted(spread), [rows])
+
+
+@functools.lru_cache(maxsize=1)
+def noise(case):
+    """Return what each group's keys add to the estimate, and to each replicate."""
+    rows = np.arange(tables.size(complete(case)[0]))
+    by = complete(case)[0]["group"] if case.by else None
+    statistic = jrs.on_host(lambda _, *, key: functions.noise(key))
+    result = _METHODS["bootstrap"](statistic, rows, key=case.seed, n_resamples=RESAMPLES, by=by)
+    keeps_key = case.design.method == "jackknife"
+    return {
+        group: (each.estimate, each.estimate if keeps_key else each.replicates[:, None])
+        for group, each in (result if case.by else {None: result}).items()
+    }
 
 
 def _replicates(case, statistic, data):

@@ -30,6 +30,10 @@ class Function(NamedTuple):
     def args(self):
         return (ARGUMENT,) if ", a):" in self.source else ()
 
+    @property
+    def takes_key(self):
+        return "keyed(f)" in self.statistic
+
     def for_library(self):
         return eval(self.statistic, self._names(jnp, jax.scipy.stats))
 
@@ -40,9 +44,19 @@ class Function(NamedTuple):
     def _names(self, xp, ranks):
         names = {"jrs": jrs, "stats": jrs.stats, "np": np, "jnp": xp, "pl": pl, "scipy": scipy}
         names["rankdata"] = (ranks if self.dialect == "jax" else scipy.stats).rankdata
+        names["keyed"] = keyed
         names["c"] = np.array([0.5, -1.0, 2.0])
         exec(self.source, names)
         return names
+
+
+def noise(key):
+    return (jax.random.key_data(key)[0] % 997).astype(float) / 997
+
+
+def keyed(f):
+    """Add a number that comes from the statistic's own key to each of its values."""
+    return lambda *data, key: jax.tree.map(lambda value: noise(key) + value, f(*data))
 
 
 def built_in(rng, level, samples, available, random_rows):
@@ -105,7 +119,7 @@ def _needs(template):
 def _with_side_effects(rng, body, zeros, dialect, level, container):
     """Add what a trace cannot follow: work in place, or an ``except`` that hides its errors."""
     options = [f"x -= x.mean()\n{body}"]
-    if dialect == "pandas" or container in ("arrays", "dict", "matrix"):
+    if dialect == "pandas" or container in ("arrays", "dict", "matrix", "NamedTuple"):
         options.append(f"try:\n    {body}\nexcept Exception:\n    return {zeros}")
     if dialect == "numpy" and level > grammar.SMOOTH:
         options.append("x = x.copy()\nx.sort()\nreturn x[1:-2].mean()")
@@ -120,7 +134,7 @@ def _signature(rng, columns, samples, container):
     read = 'd{0}["{1}"]'
     if container == "matrix":
         read = "d{0}[:, {2}]"
-    elif container == "pandas frame" and rng.random() < 0.5:
+    elif container == "NamedTuple" or (container == "pandas frame" and rng.random() < 0.5):
         read = "d{0}.{1}"
     lines = [
         f"{name}{suffix} = {read.format(suffix, name, at)}\n"

@@ -19,6 +19,9 @@ def expected(case, value, samples, group):
     own = samples if group is None else [take(each, each["group"] == group) for each in samples]
     loop = _LOOPS[case.design.draws]
     numbers = {"estimate": value(own)} | loop(case, value, samples, own, group)
+    if case.function.takes_key:
+        for name, noise in zip(("estimate", "replicates"), draws.noise(case)[group], strict=True):
+            numbers[name] = numbers[name] + noise
     if case.options.get("keep_replicates") is False:
         replicates = np.ma.masked_invalid(numbers.pop("replicates"))
         numbers["se"] = replicates.std(axis=0, ddof=1).filled(np.nan)

@@ -70,7 +70,8 @@ class _WithError(Statistic):
     def __post_init__(self) -> None:
         written = self.value.has_weights and self.error.has_weights
         object.__setattr__(self, "form", "weights" if written else "rows")
-        object.__setattr__(self, "takes_key", self.value.takes_key or self.error.takes_key)
+        drawing = self.value if self.value.takes_key else self.error
+        vars(self).update(takes_key=drawing.takes_key, key=drawing.key)
 
     def evaluate(self, data: Sample) -> Array:
         return self._stacked(self.value.evaluate(data), self.error.evaluate(data), data)
