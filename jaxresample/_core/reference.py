@@ -30,8 +30,8 @@ from jaxresample._jaxpr.versions import separate_conversions
 
 # XLA fuses a table of all pairs of rows, which NumPy would have to store.
 _MOST_WORK, _MOST_WORK_FOR_EACH_CELL = 2**25, 256
-# Longer data are tried on a few rows first, since to copy and compare them all would show.
-_LONG, _FEW = 2**14, 2**11
+# Large data are tried on a few rows first, since to copy and compare them all would show.
+_FEW_CELLS, _FEWEST_ROWS, _MOST_ROWS, _TIMES_AS_MANY = 2**16, 2**8, 2**11, 8
 _NUDGES = 3
 # As powers of the rounding unit. The first is relative: it lets a long sum round another way, but
 # tells n from n - 1 in a billion rows. The second is for whole numbers that cancel to about zero.
@@ -107,11 +107,13 @@ class Comparison:
         return self._doubt(_INDEX_MATTERS, own, wrong)
 
     def _agrees_on_few_rows(self) -> bool:
-        if max(map(row_count, self._arguments)) <= _LONG or is_traced(self._arguments):
+        rows = max(map(row_count, self._arguments))
+        few = min(max(_FEW_CELLS * rows // max(self._cells, 1), _FEWEST_ROWS), _MOST_ROWS)
+        if rows <= _TIMES_AS_MANY * few or is_traced(self._arguments):
             return False
         given = zip(self._rows, self._arguments, strict=True)
         places = [np.arange(row_count(argument)) if x is None else x for x, argument in given]
-        source = replace(self.source, trial_rows=tuple(x[:: -(-len(x) // _FEW)] for x in places))
+        source = replace(self.source, trial_rows=tuple(x[:: -(-len(x) // few)] for x in places))
 
         def judge() -> Verdict:
             run = self.code.trace if self.compiled and self.code.trace else self.code.call

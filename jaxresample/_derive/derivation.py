@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, is_traced, row_count
 from jaxresample._base.errors import first_line
+from jaxresample._derive.aranges import batch_over_aranges
 from jaxresample._derive.sizes import UNKNOWN, Sizes, VaryingSizes, largest_total, link_to
 from jaxresample._derive.steps import Body, RowAxis, Segment, StepKind, Underivable, has_rows
 from jaxresample._derive.sums import SumsInterpreter
@@ -184,6 +185,7 @@ class Derivation:
         if any(mesh_of(each) is not None for each in graph.inputs):
             raise Underivable("it captures an array on a mesh, which jax.device_get would fetch")
         body = Body.of(graph)
+        batch_over_aranges(body)
         tags = list(map(tags_without_rows, body.inputs))
         samples = [at for at, sample in enumerate(self.samples) for _ in jax.tree.leaves(sample)]
         for place, sample in enumerate(samples, len(tags) - len(samples)):

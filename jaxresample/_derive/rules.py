@@ -104,6 +104,11 @@ def _along_a_dimension(step: Step) -> Axes:
     return _apart_from(step, [step.params["dimension"]])
 
 
+@rule("searchsorted")
+def _searched(step: Step) -> Axes:
+    return [[None], _all(step.inputs[1])], [_all(step.outputs[0])]
+
+
 @rule("rev")
 def _reversed(step: Step) -> Axes:
     return _apart_from(step, step.params["dimensions"])

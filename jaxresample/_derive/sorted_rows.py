@@ -221,6 +221,14 @@ def _cumsum(interpreter: Interpreter, step: Step, rows: SortedRows) -> SortedRow
     return rows.accumulated()
 
 
+@SORTED_RULES.register("searchsorted")
+def _search(interpreter: Interpreter, step: Step, rows: SortedRows, values: jax.Array) -> jax.Array:
+    """Count the weight of the sample's rows that come before each value."""
+    (before,) = interpreter.bind(step, [rows.terms[0], values])
+    totals = jnp.cumulative_sum(rows.weights, include_initial=True)
+    return interpreter.typed(take(totals, before), step.outputs[0])
+
+
 @SORTED_RULES.register("transpose", "squeeze")
 def _rearrange(interpreter: Interpreter, step: Step, rows: SortedRows) -> SortedRows:
     *terms, weights = (interpreter.bind(step, [x])[0] for x in (*rows.terms, rows.weights))

@@ -1,7 +1,7 @@
 """A function as a flat list of steps, each of which remembers the user's line."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxresample._base.arrays import Array
 from jaxresample._jaxpr.derivatives import is_pseudo_inverse
 from jaxresample._jaxpr.fingerprint import describe, fingerprint
-from jaxresample._jaxpr.graph import Graph, Origin, constants_of, trace
+from jaxresample._jaxpr.graph import Graph, Origin, constants_of, trace, type_of
 
 _INLINED = {
     "jit": "jaxpr",
@@ -167,14 +167,19 @@ class Body:
         steps: list[Step] = []
         context = (caller.origin, caller.called) if caller else (None, None)
         outputs = _inline(graph, [*known, *inputs], steps, *context)
-        needed, kept = set(outputs), []
-        for step in reversed(steps):
+        body = cls(inputs, steps, outputs)
+        body.drop_unused()
+        return body
+
+    def drop_unused(self) -> None:
+        needed, kept = set(self.outputs), []
+        for step in reversed(self.steps):
             if step.equation.effects or needed.intersection(step.outputs):
                 needed.update(step.inputs)
                 kept.append(step)
-        for number, step in enumerate(reversed(kept)):
+        self.steps = kept[::-1]
+        for number, step in enumerate(self.steps):
             step.number = number
-        return cls(inputs, kept[::-1], outputs)
 
     def walk(self) -> Iterator[Step]:
         """Yield every step, at any depth."""
@@ -209,8 +214,8 @@ def _inline(
         name, params = equation.primitive.name, equation.params
         values, own = as_values(operands, equation.invars), Origin.of(equation)
         where, inside = (own, None) if own and own.is_the_users else (origin, called)
-        if name == "jit" and params["name"] == "rankdata" and (options := _ranking(equation)):
-            name, params = "rankdata", options
+        if name == "jit" and (options := _options_if_kept_whole(equation)):
+            name, params = params["name"], options
         elif name in _INLINED:
             body = params[_INLINED[name]]
             known = [Value(jax.typeof(each), each) for each in constants_of(body)]
@@ -253,17 +258,25 @@ def _expanded(step: Step) -> core.ClosedJaxpr:
     return jax.make_jaxpr(expand)(*(each.aval for each in step.inputs))
 
 
-def _ranking(equation: core.JaxprEqn) -> dict[str, str | int] | None:
-    """Return the options of JAX's ``rankdata``, if this call is truly that and not a namesake."""
-    if len(equation.invars) != 1:
+def _options_if_kept_whole(equation: core.JaxprEqn) -> dict[str, str | int] | None:
+    """Return the options of JAX's ``rankdata`` or ``searchsorted``, if this call is truly that.
+
+    A namesake is not, nor is one that ``vmap`` has changed.
+    """
+    name, types = equation.params["name"], [type_of(each) for each in equation.invars]
+    function: Callable[..., jax.Array]
+    choices: list[dict[str, Any]]
+    if name == "rankdata" and len(types) == 1:
+        function, rank = jax.scipy.stats.rankdata, types[0].ndim
+        axes = (None, 0) if rank == 1 else range(rank)
+        choices = [{"method": x, "axis": axis} for x in ("average", "min", "max") for axis in axes]
+    elif name == "searchsorted" and len(types) == 2 and types[0].ndim == 1:
+        function, choices = jax.numpy.searchsorted, [{"side": "left"}, {"side": "right"}]
+    else:
         return None
-    values: Any = equation.invars[0].aval
     found = fingerprint(Graph.of(equation.params["jaxpr"]), with_derivatives=False)
-    for method in ("average", "min", "max"):
-        for axis in (None, 0) if values.ndim == 1 else range(values.ndim):
-            graph, _, _ = trace(
-                functools.partial(jax.scipy.stats.rankdata, method=method, axis=axis), values
-            )
-            if fingerprint(Graph.of(graph.equations[-1].params["jaxpr"]), False) == found:
-                return {"method": method, "axis": axis or 0}
+    for options in choices:
+        graph, _, _ = trace(functools.partial(function, **options), *types)
+        if fingerprint(Graph.of(graph.equations[-1].params["jaxpr"]), False) == found:
+            return {name: value or 0 for name, value in options.items()}
     return None

@@ -237,6 +237,10 @@ def _of_sorted(step: Step) -> list[Tags]:
         if isinstance(tag, SortedAxis)
     )
     (result, *_), reordered = step.outputs, SortedAxis(tag.rows, step.number)
+    searches = step.name == "searchsorted" and step.inputs[1].sorted_axis is None
+    if searches and first.source and first.source.kind == "sort":  # Other rows may not ascend.
+        step.kind = "sorted"
+        return [step.inputs[1].axes]
     if any(each.row_axes for each in step.inputs):
         raise Underivable("combines sorted rows with others", step)
     is_inner_product = step.name == "dot_general" and all(len(x.shape) == 1 for x in step.inputs)

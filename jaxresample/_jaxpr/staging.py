@@ -10,7 +10,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxresample._base.arrays import PyTree
-from jaxresample._jaxpr.graph import Atom, Graph, Origin, Trace, bind, results_of, trace
+from jaxresample._jaxpr.graph import Atom, Graph, Origin, Trace, bind, results_of, trace, type_of
 
 
 @dataclass(frozen=True)
@@ -94,10 +94,11 @@ def with_progressions_inline(
     JAX would take them for data. Only those with an axis of one of the ``sizes`` are replaced.
     """
     lined_up = [not isinstance(x, jax.Array) and set(sizes) & set(np.shape(x)) for x in constants]
-    # Even steps can only matter as the places of sorted rows. Elsewhere they are a grid.
+    # Even steps matter as the places of sorted rows, or in x[arange(n), y]. Others are a grid.
     sorts = any(lined_up) and "sort" in graph.primitive_names()
+    indexes = any(lined_up) and any(map(_takes_several_indices, graph.equations))
     makers = [
-        _maker(np.asarray(x), sorts) if fits else None
+        _maker(np.asarray(x), sorts, indexes) if fits else None
         for fits, x in zip(lined_up, constants, strict=True)
     ]
     if not any(makers):
@@ -117,12 +118,22 @@ def _again(equation: core.JaxprEqn, operands: list[jax.Array]) -> list[jax.Array
         return results_of(equation, bind(equation, *operands))
 
 
-def _maker(values: np.ndarray, in_steps: bool) -> Callable[[], jax.Array] | None:
-    if values.size < 2 or values.dtype.kind not in "if" or not np.isfinite(values).all():
+def _takes_several_indices(equation: core.JaxprEqn) -> bool:
+    is_indexed = equation.primitive.name.startswith(("gather", "scatter"))
+    return is_indexed and type_of(equation.invars[1]).shape[-1] > 1
+
+
+def _maker(values: np.ndarray, in_steps: bool, as_index: bool) -> Callable[[], jax.Array] | None:
+    kinds = "bif" if as_index else "if"
+    if values.size < 2 or values.dtype.kind not in kinds or not np.isfinite(values).all():
         return None
-    first = values.flat[0]
+    first, axis = values.flat[0], int(np.argmax(values.shape))
     if (values == first).all():
         return lambda: jnp.full(values.shape, first, values.dtype)
+    if values.dtype == bool:
+        return None
+    if as_index and np.array_equal(values.reshape(-1), np.arange(values.shape[axis])):
+        return lambda: lax.broadcasted_iota(values.dtype, values.shape, axis)
     if values.ndim > 1 or not in_steps:
         return None
     step = ((values[-1] - first) / (len(values) - 1)).astype(values.dtype)
