@@ -24,7 +24,7 @@ from jaxresample._derive.weights import WeightsInterpreter
 from jaxresample._engine.cache import Store, cached, noted
 from jaxresample._engine.chunks import work_of
 from jaxresample._jaxpr.fingerprint import fingerprint
-from jaxresample._jaxpr.graph import Trace, mesh_of, trace
+from jaxresample._jaxpr.graph import Graph, Trace, mesh_of, trace
 from jaxresample._jaxpr.rounding import has_fragile_jump
 from jaxresample._jaxpr.staging import Stages, with_progressions_inline
 from jaxresample._jaxpr.widening import trace_widened
@@ -44,6 +44,7 @@ class RowUse(NamedTuple):
     """Whether it makes a value for each pair of rows."""
     has_extremes: bool
     """Whether it takes a maximum or a minimum over the rows."""
+    sorts: bool
     work: int
     may_jump: bool
     """Whether derivatives in the weights might miss some of its change."""
@@ -51,15 +52,15 @@ class RowUse(NamedTuple):
     @property
     def orders_rows(self) -> bool:
         """Whether it picks rows by their order, as a median or a maximum does."""
-        return self.has_extremes or "sort" in self.kinds
+        return self.has_extremes or self.sorts
 
 
 class DerivedForm(NamedTuple):
     """A function as work that is done once, and work for each replicate.
 
     ``stages.once`` takes `Derivation.inputs`. In the weights form, ``stages.each`` maps the
-    samples' weights to the value. In the sums form, ``once`` also gives the tables, and ``each``
-    maps their column sums and the total weights to the value and whether rounding spoilt it.
+    samples' weights to the value and whether it was spoilt. In the sums form, ``once`` also gives
+    the tables, and ``each`` maps their column sums and the total weights to the same two.
     """
 
     stages: Stages
@@ -95,6 +96,15 @@ class Derivation:
 
     def weights(self) -> DerivedForm:
         return self._cached_form("weights", self._weights_form)
+
+    def hasty_weights(self) -> DerivedForm | None:
+        """Return a form whose built-ins prepare their rows once, if the function calls any.
+
+        An absent row that is NaN spoils its value. That of `weights` is never spoilt.
+        """
+        if self.row_use().kinds.isdisjoint({"of_sums", "of_weights"}):
+            return None
+        return self._cached_form("hasty", functools.partial(self._weights_form, hasty=True))
 
     def sums(self) -> DerivedForm:
         return self._cached_form("sums", self._sums_form)
@@ -262,12 +272,14 @@ class Derivation:
             link_to(body, self.steps_at(self.totals))
         return body, Sizes()
 
-    def _weights_form(self, body: Body, sizes: Sizes) -> DerivedForm:
+    def _weights_form(self, body: Body, sizes: Sizes, hasty: bool = False) -> DerivedForm:
         def weigh(inputs: list[jax.Array], weights: list[jax.Array]) -> tuple[None, PyTree]:
             totals = self._totals([each.sum() for each in weights])
             given = sizes.given(*inputs[len(body.inputs) :])
-            interpreter = WeightsInterpreter(given, weights, totals, self.whole, self.traced)
-            return None, self._as_result(interpreter.run(body, inputs[: len(body.inputs)]))
+            options = self.whole, self.traced, body.steps if hasty else ()
+            interpreter = WeightsInterpreter(given, weights, totals, *options)
+            value = self._as_result(interpreter.run(body, inputs[: len(body.inputs)]))
+            return None, (value, jnp.array(interpreter.spoilt).any() if hasty else None)
 
         weights = [self._float(size) for size in self.rows]
         return DerivedForm(Stages.of(weigh, self._input_types(body, sizes), weights), {})
@@ -334,12 +346,16 @@ def cached_outcome(key: Hashable, build: Callable[[], _T], store: Store = cached
 
 def _row_use(body: Body, work: int) -> RowUse:
     steps = list(body.walk())
+    calls = [step for step in steps if step.kind == "of_weights"]
     return RowUse(
         frozenset(step.kind for step in steps),
         any(len(value.row_axes) > 1 for step in steps for value in step.outputs),
         any(x.kind == "reduce" and x.name in _EXTREMES for x in steps),
+        any(step.kind == "sort" for step in steps)
+        or "sort" in Graph((), [step.equation for step in calls], ()).primitive_names(),
         work,
-        any(step.name in _JUMPS or step.kind in ("inside", "sorted") for step in steps),
+        any(step.name in _JUMPS or step.kind in ("inside", "sorted") for step in steps)
+        or any(step.params["callee"].jumps for step in calls),
     )
 
 

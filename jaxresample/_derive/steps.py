@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxresample._base.arrays import Array
+from jaxresample._derive.calls import callee_of
 from jaxresample._jaxpr.derivatives import is_pseudo_inverse
 from jaxresample._jaxpr.fingerprint import describe, fingerprint
 from jaxresample._jaxpr.graph import Graph, Origin, constants_of, trace, type_of
@@ -53,10 +54,12 @@ OTHER: Final = "other"
 Tag: TypeAlias = RowAxis | SortedAxis | Literal["same", "other"]
 Tags: TypeAlias = tuple[Tag, ...]
 
-StepKind: TypeAlias = Literal["plain", "reduce", "sort", "sorted", "ranks", "svd", "inside"]
+StepKind: TypeAlias = Literal[
+    "plain", "reduce", "sort", "sorted", "ranks", "svd", "of_sums", "of_weights", "inside"
+]
 """What a step does with rows. A "plain" one runs as written. The next five reduce rows, sort them,
-use sorted ones, rank them or decompose their table. "inside" is a loop, a branch or a custom rule
-whose body cannot run as written."""
+use sorted ones, rank them or decompose their table. The next two are built-in statistics, by their
+best form. "inside" is a loop, a branch or a custom rule whose body cannot run as written."""
 
 
 @dataclass(eq=False)
@@ -197,7 +200,7 @@ class Underivable(Exception):
             inside = f" in {step.called}" if step.called not in (None, step.name) else ""
             place = f", at {step.origin}," if step.origin else ""
             name = type(step.params["_prim"]).__name__ if "_prim" in step.params else step.name
-            problem = f"`{name}`{inside}{place} {problem}"
+            problem = f"`{step.params.get('callee', name)}`{inside}{place} {problem}"
         super().__init__(problem)
 
 
@@ -216,6 +219,8 @@ def _inline(
         where, inside = (own, None) if own and own.is_the_users else (origin, called)
         if name == "jit" and (options := _options_if_kept_whole(equation)):
             name, params = params["name"], options
+        elif callee := callee_of(equation):
+            name, params = "built_in", {"callee": callee}
         elif name in _INLINED:
             body = params[_INLINED[name]]
             known = [Value(jax.typeof(each), each) for each in constants_of(body)]

@@ -84,7 +84,7 @@ class SumsInterpreter(Interpreter):
             self._varying.update(step.outputs)
         if not (varies and has_rows(*step.inputs, *step.outputs)):
             return super().apply(step, operands)
-        if step.name not in _RULES or step.kind not in ("plain", "reduce", "svd"):
+        if step.name not in _RULES or step.kind in ("sort", "sorted", "ranks", "inside"):
             raise Underivable(_NO_SUM, step)
         try:
             results = _RULES[step.name](self, step)
@@ -390,6 +390,25 @@ def _adds_rows_to_bins(step: Step) -> bool:
         and has_rows(index)
         and not has_rows(start)
     )
+
+
+@_RULES.register("built_in")
+def _built_in(interpreter: SumsInterpreter, step: Step) -> list[jax.Array]:
+    """Add the statistic's own table to the sample's. It gives NaN where it loses its digits."""
+    callee, sample = step.params["callee"], interpreter.sample_of(step.inputs[-1], step)
+    # Its pivots come from all the rows, so the tables of a stream could not be added.
+    if any(map(interpreter.varies, step.inputs)) or interpreter.features[sample].pivot_rows:
+        raise Underivable(_NO_SUM, step)
+    try:
+        table, of_sums = callee.table(list(map(interpreter.read, step.inputs)))
+    except Underivable:
+        raise Underivable(_NO_SUM, step) from None
+    key = callee, *map(interpreter.name_of, step.inputs)
+    sums = interpreter.total(interpreter.atoms(key, table, 0, sample, centred=False), sample)
+    value = of_sums(*(x.astype(table.dtype) for x in (sums[0], interpreter.totals[sample])))
+    results = list(map(interpreter.typed, jax.tree.leaves(value), step.outputs))
+    interpreter.lost_digits += [~jnp.isfinite(each).all() for each in results]
+    return results
 
 
 @_RULES.register("svd")

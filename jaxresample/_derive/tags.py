@@ -146,6 +146,17 @@ def _svd(step: Step, sizes: Sequence[int]) -> list[Tags] | None:
     return results
 
 
+@_ALONG_ROWS.register("built_in")
+def _built_in(step: Step, sizes: Sequence[int]) -> list[Tags]:
+    callee = step.params["callee"]
+    data = step.inputs[-callee.count :]
+    _joined(step, [each.axes[0] for each in data])
+    if any(each.row_axes != [0] for each in data):
+        raise Underivable("needs the rows along axis 0 of each argument, and no other axis", step)
+    step.kind = "of_sums" if callee.has_sums else "of_weights"
+    return list(map(tags_without_rows, step.outputs))
+
+
 @_ALONG_ROWS.register("concatenate")
 def _concatenate(step: Step, sizes: Sequence[int]) -> list[Tags] | None:
     axis = step.params["dimension"]

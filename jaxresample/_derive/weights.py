@@ -5,7 +5,7 @@ An absent row is masked as well as weighted, because zero times NaN is not zero.
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 import jax
@@ -25,7 +25,10 @@ _RULES = RuleTable[Sequence[jax.Array | SortedRows]]()
 
 
 class WeightsInterpreter(Interpreter):
-    """Runs a function with a vector of ``weights`` for each sample."""
+    """Runs a function with a vector of ``weights`` for each sample.
+
+    The built-ins among the ``hasty`` steps get their absent rows too, and so can sort them once.
+    """
 
     def __init__(
         self,
@@ -34,15 +37,20 @@ class WeightsInterpreter(Interpreter):
         totals: Sequence[jax.Array],
         whole: bool,
         traced: bool,
+        hasty: Collection[Step] = (),
     ) -> None:
         super().__init__(sizes, totals, whole, traced)
-        self._weights = weights
+        self._weights, self._hasty = weights, hasty
+        self.spoilt: list[jax.Array] = []
+        """For each value of a hasty built-in, whether an absent row may have spoilt it."""
 
     def apply(self, step: Step, operands: Sequence[jax.Array]) -> Sequence[object]:
         if step.kind == "sorted":
             return [SORTED_RULES[step.name](self, step, *operands)]
         if step.kind in ("sort", "ranks", "svd") or (step.kind == "reduce" and _reduced_rows(step)):
             return _RULES[step.name](self, step, *operands)
+        if step.kind in ("of_sums", "of_weights"):
+            return self._built_in(step, operands)
         if step.kind == "inside" and self.traced:
             operands = list(map(self._without_absent_rows, step.inputs, operands))
         return super().apply(step, operands)
@@ -90,8 +98,17 @@ class WeightsInterpreter(Interpreter):
 
         return list(map(unchanged, operands))
 
+    def _built_in(self, step: Step, operands: Sequence[jax.Array]) -> list[jax.Array]:
+        if step not in self._hasty:
+            operands = list(map(self._without_absent_rows, step.inputs, operands))
+        value = step.params["callee"].weigh(operands, self.weights(step.inputs[-1].segments(0)))
+        results = list(map(self.typed, jax.tree.leaves(value), step.outputs))
+        if step in self._hasty:
+            self.spoilt += [~jnp.isfinite(each).all() for each in results]
+        return results
+
     def _without_absent_rows(self, value: Value, operand: jax.Array) -> jax.Array:
-        """Put a present row in their places: a NaN in a loop would reach the whole gradient."""
+        """Put a present row in their places: a NaN would spoil a built-in, or a loop's gradient."""
         for axis in value.row_axes:
             weights = self.weights(value.segments(axis))
             rows = jnp.where(weights != 0, lax.iota(np.int32, len(weights)), weights.argmax())

@@ -1,19 +1,25 @@
-"""What the built-in statistics share: their help pages, their checks, and `built_in`."""
+"""What the built-in statistics share: their help pages, their calls in a trace, and `built_in`."""
 
 import inspect
 import sys
 import textwrap
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxresample._base.arrays import PyTree, Sample, along_rows, row_count
+from jaxresample._base.arrays import PyTree, Sample, along_rows, float_type, row_count
+from jaxresample._data.data import RawData, names_of
+from jaxresample._data.encodings import decoded, encodings_in, keeping_order
+from jaxresample._derive.calls import OfSums, call_as
+from jaxresample._derive.steps import Underivable
+from jaxresample._engine.cache import noted
+from jaxresample._engine.settings import is_tracing, with_own_settings
 from jaxresample._plans.base import PlannedSample
-from jaxresample._statistics.base import Statistic, Weigher
-from jaxresample._statistics.derived import Derived
+from jaxresample._statistics.base import Statistic, Weigher, require_arity
+from jaxresample._statistics.derived import Derived, nan_if, writing_plainly
 
 COLUMNS = {"x": "One value a row, or a column for each variable."}
 PAIRS = {"x": "One value a row, or several columns.", "y": "Of x's shape, unless either is 1-D."}
@@ -23,6 +29,46 @@ _WEIGHTS = "Counts for the rows; a tuple of arrays for independent samples."
 class Public(Statistic):
     """A statistic that ``help`` shows as a function, once `publish` has given it a page."""
 
+    is_one_step = True
+    """Whether a function that calls it uses its forms, and does not derive them from its steps."""
+
+    @with_own_settings
+    def __call__(self, *data: object, weights: object = None) -> PyTree:
+        """Evaluate it as an ordinary function, optionally with counts for the rows."""
+        if weights is not None or not (is_tracing() and self.is_one_step and self.is_built_in):
+            return super().__call__(*data, weights=weights)
+        require_arity(self, len(data))
+        if all(isinstance(each, jax.core.Tracer) for each in data):
+            return self.in_a_trace(data)
+        arguments = self.checked(data)
+        # Text and numbered classes have a fixed list of classes, and so can be derived.
+        return super().__call__(*data) if encodings_in(arguments) else self.in_a_trace(arguments)
+
+    def checked(self, data: Sequence[object]) -> Sample:
+        arguments = self.read(
+            RawData(data, names_of(data), bool(self.paired), "propagate", 1)
+        ).arguments
+        self.check(arguments)
+        return arguments
+
+    def in_a_trace(self, data: Sample) -> PyTree:
+        """Return its value on arrays, in a step that keeps its forms."""
+        if writing_plainly.value and self.form == "sums":
+            return decoded(self.evaluate_plainly(self.checked(data)))
+
+        def evaluate(*data: PyTree) -> PyTree:
+            value = Statistic.__call__(self, *data)
+            return keeping_order(value) if type(value) is dict else value
+
+        jitted = noted(("call", self.identity), lambda: jax.jit(evaluate))
+        return decoded(
+            call_as(_Callee(self, self.identity, jax.tree.structure(data)), jitted, *data)
+        )
+
+    def table(self, data: Sample) -> tuple[jax.Array, OfSums]:
+        """Return the table whose column sums it needs, and its value as a function of them."""
+        raise Underivable("it is written with weights")
+
     def __get__(self, instance: object, owner: type | None = None) -> Self:
         """Return itself, as a static method does. By this ``inspect`` knows a function."""
         return self
@@ -31,6 +77,42 @@ class Public(Statistic):
         """Pickle a member of ``stats`` by its name, as a function is."""
         is_member = getattr(sys.modules.get(self.__module__), self.name, None) is self
         return self.name if is_member else super().__reduce__()
+
+
+@dataclass(frozen=True)
+class _Callee:
+    """A built-in, as the derivation of a function that calls it sees it."""
+
+    statistic: Public = field(compare=False)
+    identity: Hashable
+    structure: jax.tree_util.PyTreeDef
+
+    @property
+    def count(self) -> int:
+        return self.structure.num_leaves
+
+    @property
+    def has_sums(self) -> bool:
+        return self.statistic.form == "sums"
+
+    @property
+    def jumps(self) -> bool:
+        return not self.statistic.smooth
+
+    def weigh(self, operands: Sequence[jax.Array], weights: jax.Array) -> PyTree:
+        statistic, data = self._on(operands)
+        return statistic.weigher(data)([weights.astype(float_type(data))])
+
+    def table(self, operands: Sequence[jax.Array]) -> tuple[jax.Array, OfSums]:
+        statistic, data = self._on(operands)
+        return statistic.table(data)
+
+    def _on(self, operands: Sequence[jax.Array]) -> tuple[Public, Sample]:
+        data = jax.tree.unflatten(self.structure, map(jnp.asarray, operands[-self.count :]))
+        return cast(Public, self.statistic.bind((), True)), self.statistic.checked(data)
+
+    def __str__(self) -> str:
+        return self.statistic.name
 
 
 _PublicT = TypeVar("_PublicT", bound=Public)
@@ -105,6 +187,7 @@ class BuiltIn(Derived, Public):
 
     form = "weights"
     is_users = False
+    is_one_step = False
 
     @property
     def identity(self) -> Hashable:
@@ -122,6 +205,14 @@ class BuiltIn(Derived, Public):
 
     def takes_weights_from(self, parts: Sequence[PlannedSample]) -> bool:
         return not all(part.plan.gives_data for part in parts)
+
+    def table(self, data: Sample) -> tuple[jax.Array, OfSums]:
+        derivation = self.derivation(data, None, whole=False)
+        stages = derivation.sums().stages
+        (table,), prepared = stages.once(derivation.inputs)
+        return table, lambda sums, total: nan_if(
+            *stages.each(prepared, ([sums], [total])), table.dtype
+        )
 
     def weigher(self, data: Sample) -> Weigher:
         if row_count(data) > 1:

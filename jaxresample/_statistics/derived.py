@@ -34,7 +34,10 @@ _COLUMNS_PER_STEP = 8
 _ALWAYS_NARROW = 48
 _LARGEST_TABLE = 2**26
 _STEPS_AS_ONE_DRAW = 4
-_OF_SUMS = {"plain", "reduce", "svd"}
+_OF_SUMS = {"plain", "reduce", "svd", "of_sums"}
+
+writing_plainly = jax.make_user_context(False)
+"""While it is set, the built-ins that a function calls are traced by `evaluate_plainly`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +48,10 @@ class Derived(Plain):
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         return replace(self, args=args, one_sample=paired, traces={})
+
+    def evaluate_plainly(self, data: Sample) -> PyTree:
+        with writing_plainly(True):
+            return self.evaluate(data)
 
     def derivation(
         self, data: Sample, totals: tuple[int, ...] | None, whole: bool = True, pooled: bool = False
@@ -89,18 +96,21 @@ class Derived(Plain):
         return self._weigher(self.derivation(data, self.derivation(data, None).rows, whole=False))
 
     def route(self, parts: Sequence[PlannedSample]) -> Route:
-        return self._route(parts, allows_sums=True)
+        return self._route(parts, shortcuts=True)
 
     def fallback_route(self, parts: Sequence[PlannedSample]) -> Route:
-        return self._route(parts, allows_sums=False)
+        return self._route(parts, shortcuts=False)
 
-    def _route(self, parts: Sequence[PlannedSample], allows_sums: bool) -> Route:
+    def _route(self, parts: Sequence[PlannedSample], shortcuts: bool) -> Route:
         derivation = self._derivation_for(parts)
-        form = _choose_form(derivation, parts, allows_sums) if derivation else "rows"
+        form = _choose_form(derivation, parts, shortcuts) if derivation else "rows"
         if derivation is None or form == "rows":
             return super().route(parts)
         if form == "sums":
             return _from_sums(derivation.sums(), derivation.inputs, parts)
+        with contextlib.suppress(Underivable):
+            if shortcuts and (hasty := derivation.hasty_weights()):
+                return _from_hasty_weights(hasty, derivation.inputs, parts)
         weigh = self._weigher(derivation)
         return lambda number: weigh([part.weights(number) for part in parts])
 
@@ -165,6 +175,7 @@ class _PaddedForms:
 
     key: Hashable
     weights: DerivedForm
+    hasty: DerivedForm | None
     sums: DerivedForm | None
     steps: int
 
@@ -181,7 +192,8 @@ class _PaddedForms:
         weights, sums = padded.weights(), None
         with contextlib.suppress(Underivable):
             sums = padded.sums() if _sums_pay(padded, padded.sums(), ()) else None
-        return cls(padded.key, weights, sums, work_of(weights.stages.repeated))
+        hasty = None if sums else padded.hasty_weights()
+        return cls(padded.key, weights, hasty, sums, work_of((hasty or weights).stages.repeated))
 
     def work(self, rows: int) -> int:
         if self.sums is None:
@@ -199,23 +211,26 @@ class _PaddedStatistic(Statistic):
         return _from_weights(self.forms.weights, self._inputs(data))
 
     def route(self, parts: Sequence[PlannedSample]) -> Route:
-        if self.forms.sums is None:
-            return super().route(parts)
-        return _from_sums(self.forms.sums, self._inputs(arguments_of(parts)), parts)
+        inputs = self._inputs(arguments_of(parts))
+        if self.forms.sums:
+            return _from_sums(self.forms.sums, inputs, parts)
+        if self.forms.hasty:
+            return _from_hasty_weights(self.forms.hasty, inputs, parts)
+        return super().route(parts)
 
     def _inputs(self, data: Sample) -> list[jax.Array]:
         return [*self.captured, *jax.tree.leaves(data), self.numbers]
 
 
 def _choose_form(
-    derivation: Derivation, parts: Sequence[PlannedSample], allows_sums: bool
+    derivation: Derivation, parts: Sequence[PlannedSample], shortcuts: bool
 ) -> Literal["sums", "weights", "rows"]:
     """Decide which form a plain function runs in, on a sample that is not padded."""
     with contextlib.suppress(Underivable):
-        if allows_sums and _sums_pay(derivation, derivation.sums(), parts):
+        if shortcuts and _sums_pay(derivation, derivation.sums(), parts):
             return "sums"
     needs_weights = not all(part.plan.gives_data for part in parts)
-    return "weights" if needs_weights or _weights_pay(derivation) else "rows"
+    return "weights" if needs_weights or _weights_pay(derivation, shortcuts) else "rows"
 
 
 def _if_all_known(totals: Sequence[int | None]) -> tuple[int, ...] | None:
@@ -237,20 +252,35 @@ def _fits(derivation: Derivation, form: DerivedForm) -> bool:
     return int(np.dot(derivation.rows, form.widths)) <= _LARGEST_TABLE
 
 
-def _weights_pay(derivation: Derivation) -> bool:
+def _weights_pay(derivation: Derivation, shortcuts: bool) -> bool:
     """Whether weights beat rows, which they do only by sparing each resample its sort."""
     with contextlib.suppress(Underivable):
         row_use = derivation.row_use()
-        sorts = row_use.kinds & {"sort", "ranks"} and not row_use.kinds & {"inside", "svd"}
+        sorts = (row_use.sorts or "ranks" in row_use.kinds) and not row_use.kinds & {
+            "inside",
+            "svd",
+        }
         most_rows = 4 * sum(derivation.totals or ()) >= sum(derivation.rows)
         if sorts and most_rows and not row_use.has_pairs:
-            return "sort" not in derivation.weights().stages.repeated.primitive_names()
+            form = (shortcuts and derivation.hasty_weights()) or derivation.weights()
+            return "sort" not in form.stages.repeated.primitive_names()
     return False
 
 
 def _from_weights(form: DerivedForm, inputs: Sequence[Array]) -> Weigher:
     _, prepared = form.stages.once(inputs)
-    return lambda weights: form.stages.each(prepared, list(weights))
+    return lambda weights: form.stages.each(prepared, list(weights))[0]
+
+
+def _from_hasty_weights(
+    form: DerivedForm, inputs: Sequence[Array], parts: Sequence[PlannedSample]
+) -> Route:
+    (_, prepared), dtype = form.stages.once(inputs), float_type(parts[0].sample)
+
+    def route(number: jax.Array) -> PyTree:
+        return nan_if(*form.stages.each(prepared, [x.weights(number) for x in parts]), dtype)
+
+    return Shortcut(route)
 
 
 def _from_sums(form: DerivedForm, inputs: Sequence[Array], parts: Sequence[PlannedSample]) -> Route:
@@ -268,7 +298,10 @@ def _from_sums(form: DerivedForm, inputs: Sequence[Array], parts: Sequence[Plann
             [each[:width] for each, width in zip(sums, form.widths, strict=True)],
             [jnp.asarray(each, dtype) for each in counts],
         )
-        value, cancelled = form.stages.each(prepared, sums_and_counts)
-        return jax.tree.map(lambda leaf: jnp.where(cancelled, np.nan, leaf.astype(dtype)), value)
+        return nan_if(*form.stages.each(prepared, sums_and_counts), dtype)
 
     return Shortcut(route)
+
+
+def nan_if(value: PyTree, spoilt: jax.Array, dtype: np.dtype) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(spoilt, np.nan, leaf.astype(dtype)), value)

@@ -1,7 +1,7 @@
 """Least-squares fits as statistics: a regression, a principal component and a lowess curve."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -203,6 +203,10 @@ class Lowess(Public):
     arity = 2
     paired = True
     smooth = True
+
+    @property
+    def identity(self) -> Hashable:
+        return self.grid and (self.name, self.grid, self.span)
 
     def check(self, data: Sample) -> None:
         if any(getattr(argument, "ndim", None) != 1 for argument in data):

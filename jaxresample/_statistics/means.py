@@ -23,6 +23,7 @@ from jaxresample._base.arrays import (
     typical_row,
 )
 from jaxresample._base.errors import warn
+from jaxresample._derive.calls import OfSums
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Route, Shortcut, Statistic, Weigher
 
@@ -72,6 +73,10 @@ class OfMeans(Statistic):
             return combine(average(table), weights[0].sum())
 
         return weigh
+
+    def table(self, data: Sample) -> tuple[jax.Array, OfSums]:
+        table, combine = self.expand(data, self._pivot)
+        return table, lambda sums, total: combine(sums / total, total)
 
     def route(self, parts: Sequence[PlannedSample]) -> Route:
         (route,) = self.separate_routes(parts)

@@ -12,7 +12,7 @@ from jaxresample._base.arrays import UNCHECKED, PyTree, Sample, divide, is_trace
 from jaxresample._data.data import Data, RawData
 from jaxresample._data.floats import HoldsText
 from jaxresample._data.options import one_of
-from jaxresample._statistics.base import Statistic, Weigher
+from jaxresample._statistics.base import Weigher
 from jaxresample._statistics.built_in import BuiltIn, Public, as_function, publish
 from jaxresample._statistics.classes import (
     ClassNumbering,
@@ -99,6 +99,8 @@ class OfMatches(BuiltIn):
 class ByClass(OfMatches):
     """A metric that counts each class. Even traced labels are numbered once for all resamples."""
 
+    is_one_step = True
+
     def read(self, source: RawData) -> Data:
         data = super().read(source)
         self.check(data.arguments)
@@ -120,6 +122,7 @@ class OverClasses(NeedsClasses, ByClass):
 class OfTwoClasses(NeedsClasses, Public):
     """A metric whose first ``labelled`` arguments hold two classes, with 1 positive."""
 
+    is_one_step = True
     labelled = 1
     remedy = "Pass labels == positive_label."
     lacking = "no positive label, and it then counts as 0"
@@ -293,7 +296,7 @@ class F1(OfTwoClasses, BuiltIn):
         statistic = _F1[one_of("average", average, tuple(_F1))]
         if not data and weights is None:
             return statistic
-        return Statistic.__call__(statistic, *data, weights=weights)
+        return Public.__call__(statistic, *data, weights=weights)
 
 
 _PREDICTED = {"labels": "The true classes, 1-D.", "predictions": "The predicted classes, 1-D."}
@@ -323,7 +326,7 @@ average_precision = publish(
 )
 f1 = as_function(F1("f1", _binary_f1, arity=2, paired=True), F1.__call__.__doc__)
 
-_F1: dict[str, Statistic] = {"binary": f1} | {
+_F1: dict[str, Public] = {"binary": f1} | {
     average: publish(statistic, f"Return the {statistic.name} score.", _PREDICTED, "From 0 to 1.")
     for average, statistic in {
         "macro": OverClasses("macro f1", _macro_f1, arity=2, paired=True),
