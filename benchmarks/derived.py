@@ -5,6 +5,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +16,8 @@ from jaxresample import stats
 
 RNG = np.random.default_rng(1)
 TABLE, LONG = RNG.normal(size=(1000, 3)), RNG.normal(size=10**6)
+LOGITS, CLASSES = RNG.normal(size=(10_000, 100)), RNG.integers(100, size=10_000)
+WON, POSITIVE = X + RNG.normal(size=len(X)) > 0, RNG.gamma(2, size=len(X))
 ROUNDS = 9
 
 
@@ -29,6 +32,20 @@ def interval(statistic, *data):
     return lambda: jrs.bootstrap(statistic, *data, paired=True, key=0, n_resamples=B).ci(
         method="percentile"
     )
+
+
+def replicates(statistic, *data):
+    return jrs.bootstrap(statistic, *data, paired=True, key=0, n_resamples=B).replicates
+
+
+def losses(logits, classes):
+    return -jax.nn.log_softmax(logits)[jnp.arange(len(classes)), classes]
+
+
+def losses_first(jitted=jax.jit(losses)):  # noqa: B008
+    with jax.enable_x64(True):
+        each = np.asarray(jitted(LOGITS, CLASSES))
+    return replicates(stats.mean, each)
 
 
 def pvalue(statistic):
@@ -57,6 +74,17 @@ CASES = {
         interval(lambda x, y: jnp.polyfit(x, y, 2)[::-1], X, Y),
         interval(stats.ols, np.column_stack([X, X**2]), Y),
     ),
+    "cross-entropy, 10,000 rows of 100 logits, beside the mean of jitted losses": Twins(
+        lambda: replicates(lambda x, y: losses(x, y).mean(), LOGITS, CLASSES), losses_first
+    ),
+    "`auc(y, p) - auc(y, q)`, beside two bootstraps": Twins(
+        lambda: replicates(lambda y, p, q: stats.auc(y, p) - stats.auc(y, q), WON, X, Y),
+        lambda: replicates(stats.auc, WON, X) - replicates(stats.auc, WON, Y),
+    ),
+    "`std(v) / mean(v)`, beside two bootstraps": Twins(
+        lambda: replicates(lambda v: stats.std(v) / stats.mean(v), POSITIVE),
+        lambda: replicates(stats.std, POSITIVE) / replicates(stats.mean, POSITIVE),
+    ),
     "jackknife of `v.std()`, n = 1,000,000": Twins(
         lambda: jrs.jackknife(lambda v: v.std(), LONG).se, lambda: jrs.jackknife(stats.std, LONG).se
     ),
@@ -66,7 +94,7 @@ CASES = {
 def measure(name):
     case = CASES[name]
     first, found = timed(case.plain)
-    np.testing.assert_allclose(found, case.built_in(), rtol=1e-6)
+    np.testing.assert_allclose(found, case.built_in(), rtol=1e-6, atol=1e-12)
     # In turn, so that both meet the same neighbours on a shared machine.
     times = [[timed(run)[0] for run in (case.plain, case.built_in)] for _ in range(ROUNDS)]
     plain, built_in = np.min(times, axis=0)

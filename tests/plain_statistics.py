@@ -69,7 +69,18 @@ def confusion(won, x):
     return jnp.zeros((2, 2)).at[won.astype(int), (x > 0).astype(int)].add(1)
 
 
+def cross_entropy(table, won):
+    return -jax.nn.log_softmax(table)[jnp.arange(len(won)), won.astype(int)].mean()
+
+
+def brier(table, won):
+    misses = jax.nn.softmax(table).at[np.arange(len(won)), won.astype(int)].add(-1)
+    return (misses**2).sum(axis=1).mean()
+
+
 SUMS = {
+    "cross-entropy": cross_entropy,
+    "brier": brier,
     "total": lambda x: x.sum(),
     "standard error": lambda far: far.std(ddof=1) / np.sqrt(len(far)),
     "kurtosis": lambda size: (((size - size.mean()) / size.std()) ** 4).mean(),
@@ -100,6 +111,7 @@ WEIGHTS = {
         jnp.sign(x[:, None] - x[None]) * jnp.sign(y[:, None] - y[None])
     ).mean(),
     "ranks": lambda x, y: (rankdata(x) * rankdata(y, "max")).mean(),
+    "places": lambda x, y: jnp.searchsorted(jnp.sort(y), jnp.round(x), "right").var(),
     "pseudo-inverse": lambda table, y: jnp.linalg.pinv(table) @ y,
 }
 ROWS = {
@@ -109,5 +121,8 @@ ROWS = {
     "best row": lambda x, y: y[x.argmax()],
     "filter": lambda x: lax.scan(lambda s, v: (s / 2 + v, None), 0.0, x)[0],
     "loadings": lambda table: jnp.linalg.svd(table, full_matrices=False)[2][0],
+    "others' logits": lambda table, won: table[jnp.arange(len(won))[::-1], won.astype(int)].mean(),
+    "columns in turn": lambda table: table[(at := jnp.arange(len(table))), at % 3].mean(),
+    "search of unsorted rows": lambda x: jnp.searchsorted(-jnp.sort(x), 0.0),
     "diagonal": lambda x: (x[:, None] * x[None] * (1 - jnp.eye(len(x)))).mean(),
 }

@@ -300,15 +300,21 @@ class Comparison:
         if not self.compiled:
             return self._call(arguments)
         leaves: list[Array] = []
+        errors: list[Exception] = []
 
         def call() -> list[Array]:
-            leaves[:] = jax.tree.leaves(self.code.call(arguments))
+            try:
+                leaves[:] = jax.tree.leaves(self.code.call(arguments))
+            except Exception as error:  # JAX would take 10 ms to tidy a traceback that none sees.
+                errors.append(error)
             return list(filter(is_traced, leaves))
 
         def value() -> np.ndarray | None:
             # Not widened, so that the graph shows whether JAX rounded to float32.
             with engine_for(float_type(arguments)).precision(), separate_conversions():
                 graph, constants, _ = trace(call)
+            if errors:
+                raise errors.pop()
             if not is_traced(leaves):
                 return _flat(leaves)
             if is_traced(constants) or self._is_own_trace(program := _program(graph), constants):

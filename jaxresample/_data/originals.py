@@ -103,6 +103,8 @@ def epsilon_of(raw: RawData) -> float:
 
 
 def _as_arrays(raw: RawData, value: object, name: str, rows: np.ndarray | None) -> PyTree:
+    if rows is not None and isinstance(value, np.ndarray) and is_plain(value):
+        value, rows = value[rows], None  # Spares a copy of the others.
     tree = read_argument(value, name)[0] if is_plain(value) else typed_argument(raw, value, name)
     return tree if rows is None else take(tree, rows)
 

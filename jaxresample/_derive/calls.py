@@ -8,14 +8,24 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
-from jaxresample._base.arrays import PyTree
+from jaxresample._base.arrays import PyTree, Sample
+from jaxresample._engine.cache import noted
 from jaxresample._jaxpr.fingerprint import fingerprint
-from jaxresample._jaxpr.graph import Graph, bind, trace
+from jaxresample._jaxpr.graph import Graph, bind, nested_graphs, trace
 
 OfSums: TypeAlias = Callable[[jax.Array, jax.Array], PyTree]
 """Maps a table's weighted column sums and the total weight to a statistic's value."""
+
+tracing_built_ins = jax.make_user_context(None)
+"""How to trace them, if not as they run. ``jit`` keeps such traces apart from the others.
+
+"in outline" gives only the shapes, which is all that a trace at another size is asked for.
+"plainly" gives steps from which sums can be derived, for those that have sums.
+"""
 
 
 class Callee(Protocol):
@@ -29,6 +39,9 @@ class Callee(Protocol):
 
     @property
     def has_sums(self) -> bool: ...
+
+    @property
+    def by_column(self) -> bool: ...
 
     @property
     def jumps(self) -> bool: ...
@@ -54,10 +67,15 @@ class _Name(str):
         return not self == other
 
 
-def call_as(callee: Callee, jitted: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call a jitted function, in an equation that `callee_of` will know."""
+def call_as(callee: Callee, function: Callable[..., PyTree], arguments: Sample) -> PyTree:
+    """Call the function that a callee stands for, in an equation that `callee_of` will know."""
+    jitted = noted(("call", callee), lambda: jax.jit(function))
+    columns = tuple((leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(arguments))
+    key = "outline", callee, columns, jax.config.read("jax_enable_x64")
     with jax.disable_jit(False):
-        graph, constants, shapes = trace(jitted, *arguments)
+        outline = noted(key, lambda: _outline(jax.eval_shape(jitted, *arguments)))
+        in_outline = tracing_built_ins.value == "in outline"
+        graph, constants, shapes = trace(outline if in_outline else jitted, *arguments)
 
     def named(equation: core.JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
         name = _Name(callee)
@@ -74,6 +92,14 @@ def callee_of(equation: core.JaxprEqn) -> Callee | None:
     if equation.primitive.name == "jit" and isinstance(name, _Name):
         return name.callee if name.body == _body_of(equation) else None
     return None
+
+
+def calls_built_ins(graph: Graph) -> bool:
+    return any(callee_of(x) or any(map(calls_built_ins, nested_graphs(x))) for x in graph.equations)
+
+
+def _outline(shapes: PyTree) -> Callable[..., PyTree]:
+    return jax.jit(lambda *_: jax.tree.map(lambda x: jnp.full(x.shape, np.nan, x.dtype), shapes))
 
 
 def _body_of(equation: core.JaxprEqn) -> Hashable:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, is_traced, row_count
 from jaxresample._base.errors import first_line
 from jaxresample._derive.aranges import batch_over_aranges
+from jaxresample._derive.calls import calls_built_ins, tracing_built_ins
 from jaxresample._derive.sizes import UNKNOWN, Sizes, VaryingSizes, largest_total, link_to
 from jaxresample._derive.steps import Body, RowAxis, Segment, StepKind, Underivable, has_rows
 from jaxresample._derive.sums import SumsInterpreter
@@ -149,11 +150,14 @@ class Derivation:
 
     def trace(self, sizes: tuple[int, ...]) -> Trace:
         """Trace the function at these sizes, once in a call."""
-        key = sizes, self._columns
+        in_outline = sizes != self.rows and self._calls_built_ins
+        key = sizes, self._columns, in_outline
         if key not in self.traces:
             arguments = tuple(argument for sample in self.resized(sizes) for argument in sample)
             tracer = trace_widened if self.dtype == np.float64 else trace
-            self.traces[key] = with_progressions_inline(*tracer(self.function, arguments), sizes)
+            with tracing_built_ins("in outline") if in_outline else contextlib.nullcontext():
+                traced = tracer(self.function, arguments)
+            self.traces[key] = with_progressions_inline(*traced, sizes)
         return self.traces[key]
 
     def _trace(self, sizes: tuple[int, ...]) -> Trace:
@@ -171,6 +175,10 @@ class Derivation:
     @functools.cached_property
     def _own(self) -> Trace:
         return self._trace(self.rows)
+
+    @functools.cached_property
+    def _calls_built_ins(self) -> bool:
+        return noted(("calls", self._fingerprint(self.rows)), lambda: calls_built_ins(self._own[0]))
 
     @functools.cached_property
     def _columns(self) -> Hashable:

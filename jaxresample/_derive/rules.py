@@ -104,6 +104,22 @@ def _along_a_dimension(step: Step) -> Axes:
     return _apart_from(step, [step.params["dimension"]])
 
 
+@rule("built_in")
+def _called(step: Step) -> Axes:
+    """A statistic reduces axis 0 of its data. One that goes column by column keeps the others."""
+    callee, (*_, last) = step.params["callee"], step.inputs
+    operands, results = (
+        [list[int | None]([None] * len(x.shape)) for x in xs] for xs in (step.inputs, step.outputs)
+    )
+    data = operands[-callee.count :]
+    by_column = callee.by_column and all(len(each) == len(last.shape) for each in data)
+    for names in (*data, *results) if by_column else ():
+        names[len(names) + 1 - len(last.shape) :] = range(1, len(last.shape))
+    for names in data:
+        names[0] = 0
+    return operands, results
+
+
 @rule("searchsorted")
 def _searched(step: Step) -> Axes:
     return [[None], _all(step.inputs[1])], [_all(step.outputs[0])]

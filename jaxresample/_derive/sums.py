@@ -395,7 +395,8 @@ def _adds_rows_to_bins(step: Step) -> bool:
 @_RULES.register("built_in")
 def _built_in(interpreter: SumsInterpreter, step: Step) -> list[jax.Array]:
     """Add the statistic's own table to the sample's. It gives NaN where it loses its digits."""
-    callee, sample = step.params["callee"], interpreter.sample_of(step.inputs[-1], step)
+    callee = step.params["callee"]
+    sample = interpreter.sample_of(next(filter(has_rows, step.inputs)), step)
     # Its pivots come from all the rows, so the tables of a stream could not be added.
     if any(map(interpreter.varies, step.inputs)) or interpreter.features[sample].pivot_rows:
         raise Underivable(_NO_SUM, step)

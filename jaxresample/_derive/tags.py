@@ -147,12 +147,13 @@ def _svd(step: Step, sizes: Sequence[int]) -> list[Tags] | None:
 
 
 @_ALONG_ROWS.register("built_in")
-def _built_in(step: Step, sizes: Sequence[int]) -> list[Tags]:
+def _built_in(step: Step, sizes: Sequence[int]) -> list[Tags] | None:
     callee = step.params["callee"]
     data = step.inputs[-callee.count :]
-    _joined(step, [each.axes[0] for each in data])
-    if any(each.row_axes != [0] for each in data):
-        raise Underivable("needs the rows along axis 0 of each argument, and no other axis", step)
+    if not isinstance(_joined(step, [each.axes[0] for each in data]), RowAxis):
+        return None
+    if any(axis for each in data for axis in each.row_axes):
+        raise Underivable(_NO_RULE, step)
     step.kind = "of_sums" if callee.has_sums else "of_weights"
     return list(map(tags_without_rows, step.outputs))
 

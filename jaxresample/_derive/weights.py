@@ -18,7 +18,7 @@ from jaxresample._derive.interpreter import NO_WEIGHTS_IN_RULE, Interpreter
 from jaxresample._derive.rules import RuleTable, reduced_axes
 from jaxresample._derive.sizes import Sizes
 from jaxresample._derive.sorted_rows import SORTED_RULES, SortedRows, masked
-from jaxresample._derive.steps import SAME, Segment, Step, Underivable, Value
+from jaxresample._derive.steps import SAME, Segment, Step, Underivable, Value, has_rows
 
 _RULES = RuleTable[Sequence[jax.Array | SortedRows]]()
 """For steps that combine rows. Each rule takes the interpreter, the step and its operands."""
@@ -101,7 +101,8 @@ class WeightsInterpreter(Interpreter):
     def _built_in(self, step: Step, operands: Sequence[jax.Array]) -> list[jax.Array]:
         if step not in self._hasty:
             operands = list(map(self._without_absent_rows, step.inputs, operands))
-        value = step.params["callee"].weigh(operands, self.weights(step.inputs[-1].segments(0)))
+        rows = next(filter(has_rows, step.inputs)).segments(0)
+        value = step.params["callee"].weigh(operands, self.weights(rows))
         results = list(map(self.typed, jax.tree.leaves(value), step.outputs))
         if step in self._hasty:
             self.spoilt += [~jnp.isfinite(each).all() for each in results]

@@ -9,17 +9,19 @@ from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxresample._base.arrays import PyTree, Sample, along_rows, float_type, row_count
 from jaxresample._data.data import RawData, names_of
-from jaxresample._data.encodings import decoded, encodings_in, keeping_order
-from jaxresample._derive.calls import OfSums, call_as
+from jaxresample._data.encodings import decoded, encodings_in
+from jaxresample._data.options import engine_for
+from jaxresample._data.records import as_record
+from jaxresample._derive.calls import OfSums, call_as, tracing_built_ins
 from jaxresample._derive.steps import Underivable
-from jaxresample._engine.cache import noted
 from jaxresample._engine.settings import is_tracing, with_own_settings
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher, require_arity
-from jaxresample._statistics.derived import Derived, nan_if, writing_plainly
+from jaxresample._statistics.derived import Derived, nan_if
 
 COLUMNS = {"x": "One value a row, or a column for each variable."}
 PAIRS = {"x": "One value a row, or several columns.", "y": "Of x's shape, unless either is 1-D."}
@@ -31,6 +33,8 @@ class Public(Statistic):
 
     is_one_step = True
     """Whether a function that calls it uses its forms, and does not derive them from its steps."""
+    by_column = False
+    """Whether it gives a value for each column, from that column alone."""
 
     @with_own_settings
     def __call__(self, *data: object, weights: object = None) -> PyTree:
@@ -38,32 +42,32 @@ class Public(Statistic):
         if weights is not None or not (is_tracing() and self.is_one_step and self.is_built_in):
             return super().__call__(*data, weights=weights)
         require_arity(self, len(data))
-        if all(isinstance(each, jax.core.Tracer) for each in data):
-            return self.in_a_trace(data)
-        arguments = self.checked(data)
-        # Text and numbered classes have a fixed list of classes, and so can be derived.
-        return super().__call__(*data) if encodings_in(arguments) else self.in_a_trace(arguments)
+        if not all(isinstance(each, jax.core.Tracer) for each in data):
+            arguments = self.checked(data)
+            if encodings_in(arguments):  # Its classes are a fixed list, so it can be derived.
+                return super().__call__(*data)
+            # With copies, the reference would not be the same trace, and would have to be run.
+            pairs = zip(data, arguments, strict=True)
+            data = tuple(x if type(x) is np.ndarray and x.dtype == y.dtype else y for x, y in pairs)
+        return decoded(self.in_a_trace(data))
 
     def checked(self, data: Sequence[object]) -> Sample:
-        arguments = self.read(
-            RawData(data, names_of(data), bool(self.paired), "propagate", 1)
-        ).arguments
+        names = names_of(data)
+        data = tuple(map(as_record, data, names))
+        arguments = self.read(RawData(data, names, bool(self.paired), "propagate", 1)).arguments
         self.check(arguments)
         return arguments
 
     def in_a_trace(self, data: Sample) -> PyTree:
         """Return its value on arrays, in a step that keeps its forms."""
-        if writing_plainly.value and self.form == "sums":
-            return decoded(self.evaluate_plainly(self.checked(data)))
+        if tracing_built_ins.value == "plainly" and self.form == "sums":
+            return self.evaluate_plainly(jax.tree.map(jnp.asarray, self.checked(data)))
 
         def evaluate(*data: PyTree) -> PyTree:
-            value = Statistic.__call__(self, *data)
-            return keeping_order(value) if type(value) is dict else value
+            arguments, statistic = self.checked(data), self.bind((), True)
+            return engine_for(float_type(arguments)).call(statistic.evaluate, arguments)
 
-        jitted = noted(("call", self.identity), lambda: jax.jit(evaluate))
-        return decoded(
-            call_as(_Callee(self, self.identity, jax.tree.structure(data)), jitted, *data)
-        )
+        return call_as(_Callee(self, self.identity, jax.tree.structure(data)), evaluate, data)
 
     def table(self, data: Sample) -> tuple[jax.Array, OfSums]:
         """Return the table whose column sums it needs, and its value as a function of them."""
@@ -94,6 +98,10 @@ class _Callee:
     @property
     def has_sums(self) -> bool:
         return self.statistic.form == "sums"
+
+    @property
+    def by_column(self) -> bool:
+        return self.statistic.by_column
 
     @property
     def jumps(self) -> bool:

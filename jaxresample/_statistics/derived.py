@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, row_count
+from jaxresample._derive.calls import tracing_built_ins
 from jaxresample._derive.derivation import Derivation, DerivedForm, RowUse, cached_outcome
 from jaxresample._derive.padded import PaddedDerivation
 from jaxresample._derive.steps import Underivable
@@ -36,9 +37,6 @@ _LARGEST_TABLE = 2**26
 _STEPS_AS_ONE_DRAW = 4
 _OF_SUMS = {"plain", "reduce", "svd", "of_sums"}
 
-writing_plainly = jax.make_user_context(False)
-"""While it is set, the built-ins that a function calls are traced by `evaluate_plainly`."""
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Derived(Plain):
@@ -50,7 +48,7 @@ class Derived(Plain):
         return replace(self, args=args, one_sample=paired, traces={})
 
     def evaluate_plainly(self, data: Sample) -> PyTree:
-        with writing_plainly(True):
+        with tracing_built_ins("plainly"):
             return self.evaluate(data)
 
     def derivation(
@@ -256,12 +254,9 @@ def _weights_pay(derivation: Derivation, shortcuts: bool) -> bool:
     """Whether weights beat rows, which they do only by sparing each resample its sort."""
     with contextlib.suppress(Underivable):
         row_use = derivation.row_use()
-        sorts = (row_use.sorts or "ranks" in row_use.kinds) and not row_use.kinds & {
-            "inside",
-            "svd",
-        }
+        sorts = row_use.sorts or "ranks" in row_use.kinds
         most_rows = 4 * sum(derivation.totals or ()) >= sum(derivation.rows)
-        if sorts and most_rows and not row_use.has_pairs:
+        if sorts and most_rows and not (row_use.has_pairs or row_use.kinds & {"inside", "svd"}):
             form = (shortcuts and derivation.hasty_weights()) or derivation.weights()
             return "sort" not in form.stages.repeated.primitive_names()
     return False

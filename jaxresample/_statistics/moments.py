@@ -78,6 +78,7 @@ class OfMoments(OfMeans, Public):
     """Whether to pool the columns, as NumPy's functions do without ``axis``."""
 
     arity = 1
+    by_column = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "takes_powers", self.order > 1)
@@ -112,6 +113,7 @@ class Correlation(OfMeans, Public):
 
     name = "corr"
     arity = 2
+    by_column = True
 
     def check(self, data: Sample) -> None:
         require_two_columns(self.name, data)

@@ -22,6 +22,7 @@ class OfSorted(Public):
     """A statistic of each column's sorted values."""
 
     arity = 1
+    by_column = True
     paired = True
     flattens = False
     """Whether to pool the columns, as NumPy's functions do without ``axis``."""

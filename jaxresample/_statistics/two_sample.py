@@ -47,6 +47,10 @@ class Contrast(Public):
     def evaluate_plainly(self, data: Sample) -> PyTree:
         return self.contrast(*(self.each.evaluate_plainly((argument,)) for argument in data))
 
+    def in_a_trace(self, data: Sample) -> PyTree:
+        assert isinstance(self.each, Public)
+        return self.contrast(*(self.each.in_a_trace((argument,)) for argument in data))
+
     def weigher(self, data: Sample) -> Weigher:
         first, second = (self.each.weigher((argument,)) for argument in data)
         return lambda weights: self.contrast(first(weights[:1]), second(weights[-1:]))
