@@ -12,6 +12,7 @@ from jaxresample._base.arrays import as_table, divide, root
 from jaxresample._models.logistic import logistic_statistic as logistic
 from jaxresample._statistics.built_in import built_in, require_two_columns, side_by_side
 from jaxresample._statistics.least_squares import eigenratio, lowess, ols
+from jaxresample._statistics.m_estimator import m_estimator
 from jaxresample._statistics.metrics import accuracy, auc, average_precision, f1
 from jaxresample._statistics.moments import corr, kurtosis, mean, skew, std, unbiased_var, var
 from jaxresample._statistics.ranks import median, quantile, trimmed_mean
@@ -31,6 +32,7 @@ __all__ = [
     "lift",
     "logistic",
     "lowess",
+    "m_estimator",
     "mean",
     "median",
     "ols",

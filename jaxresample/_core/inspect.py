@@ -23,7 +23,6 @@ from jaxresample._plans import bits
 from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import Statistic
-from jaxresample._statistics.derived import Derived
 from jaxresample._statistics.keys import FIX_THE_KEY, key_of_estimate
 from jaxresample._statistics.wrappers import on_host
 
@@ -73,7 +72,7 @@ class Problem:
     @functools.cached_property
     def row_use(self) -> RowUse | None:
         """Of a plain function that is known to treat all its rows alike."""
-        if not isinstance(self.statistic, Derived) or self.statistic.has_weights:
+        if self.statistic.has_weights:
             return None
         with self.engine.precision():
             return self.statistic.row_use(self.on_device.arguments)
@@ -186,7 +185,7 @@ def inspect(
     types = [on_device.dtype, *(leaf.dtype for leaf in jax.tree.leaves(value))]
     return Problem(
         call=call,
-        statistic=statistic,
+        statistic=statistic.starting_from(value),
         data=data,
         on_device=on_device,
         engine=engine,

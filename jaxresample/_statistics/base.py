@@ -20,6 +20,7 @@ from jaxresample._data.floats import read_array, refuse_categories
 from jaxresample._data.options import engine_for
 from jaxresample._data.records import as_record
 from jaxresample._data.static import showing_static
+from jaxresample._derive.derivation import RowUse
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._plans.base import PlannedSample, as_counts
 
@@ -132,6 +133,10 @@ class Statistic:
         """Return the form that `explain` reports, and what bars a better one."""
         return self.form, None if self.form == "sums" else "it is written with weights"
 
+    def row_use(self, data: Sample) -> RowUse | None:
+        """Return None unless its weights are derived, and it is known to treat all rows alike."""
+        return None
+
     def lacks_weights(self, reason: str | None) -> TypeError:
         by_host = "For whole weights, as of unequal clusters or Poisson, jrs.on_host also works. "
         return LacksWeights(
@@ -198,6 +203,10 @@ class Statistic:
 
     def with_key(self, key: Array) -> "Statistic":
         """Fix the key that it draws from, if it takes one."""
+        return self
+
+    def starting_from(self, estimate: PyTree) -> "Statistic":
+        """Return the statistic for the resamples. One that searches can begin at the estimate."""
         return self
 
     def read(self, source: RawData) -> Data:

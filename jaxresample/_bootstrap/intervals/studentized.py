@@ -189,7 +189,7 @@ def _with_error(
     problem: Problem, se: Callable[..., PyTree] | None, independent_rows: bool
 ) -> Statistic:
     """Return the statistic stacked on ``se``, or on its jackknife's standard error."""
-    value = problem.call.read_statistic()
+    value = problem.call.read_statistic().starting_from(problem.layout.unflatten(problem.estimate))
     if se is not None:
         require_function(se, "se")
         error = as_statistic(se)
