@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxresample as jrs
 from tests.differential import containers, tables
-from tests.differential.designs import RESAMPLES
+from tests.differential.designs import RESAMPLES, spread_out
 from tests.gpu_routes import as_on_a_gpu
 
 _ATTRIBUTES = {
@@ -64,7 +64,12 @@ def _call(case, floats, key):
     if case.extended:
         arguments["n_resamples"] -= RESAMPLES // 2
     method = getattr(jrs, case.design.method)
-    result = method(case.function.for_library(), *data, args=case.function.args, **arguments)
+    function = case.function.for_library()
+    within = case.design.spread == "within" and case.function.dialect == "jax"
+    statistic = (lambda *given: spread_out(function(*given))) if within else function
+    result = method(statistic, *data, args=case.function.args, **arguments)
+    if case.design.spread and not within:
+        result = result.map(spread_out)
     if case.extended:
         result = result.extend(RESAMPLES // 2)
     groups = result if case.by else {None: result}
@@ -81,6 +86,7 @@ def _pack(case, table, names):
 
 def _numbers(case, result):
     names = _ATTRIBUTES.get(case.design.method, ["replicates"])
+    names = names + ["bias"] * case.design.checks_bias
     if case.options.get("keep_replicates") is False:
         names = ["se", "bias"]
     widths = [np.size(each) for each in jax.tree.leaves(result.estimate)]

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 import jaxresample as jrs
 from tests.differential.grammar import ORDER_FREE, ORDERED, SMOOTH
@@ -30,10 +32,17 @@ class Design(NamedTuple):
     count: int | None = None
     """How many distinct resamples it must use, if it uses them all."""
     share: int = 2
+    spread: str = ""
+    """Where `spread_out` is applied, if at all: "within" the function, or by the result's "map"."""
 
     def arguments(self, labels):
         names = {"schemes": jrs.schemes, "models": jrs.models, "jitter": jitter, "Halves": Halves}
         return eval(f"dict({self.options})", names | labels)
+
+    @property
+    def checks_bias(self):
+        """Second derivatives are slow to compile, so the plainest cases go without."""
+        return self.draws == "infinitesimal" and bool(self.spread or self.options)
 
     @property
     def is_random(self):
@@ -43,6 +52,14 @@ class Design(NamedTuple):
 def jitter(key, *data):
     moved = [each + jax.random.normal(key, each.shape, each.dtype) for each in data]
     return moved[0] if len(moved) == 1 else tuple(moved)
+
+
+def spread_out(value):
+    """Return a curved function of a value, with more components than a small case has rows."""
+    leaves = jax.tree.leaves(value)
+    xp = jnp if any(isinstance(each, jax.Array) for each in leaves) else np
+    flat, shares = xp.hstack([xp.ravel(each) for each in leaves]), np.linspace(0, 1, 64)
+    return (xp.outer(flat, shares) + xp.outer(flat * flat[::-1], 1 - shares)).ravel()
 
 
 class Halves(jrs.schemes.Scheme):
@@ -63,9 +80,9 @@ def _permutation(options, **rest):
     return Design("permutation_test", options, **{"samples": (2,), "level": ORDER_FREE} | rest)
 
 
-def _influence(method, options="", level=SMOOTH, share=2):
-    draws = method.removesuffix("_jackknife")
-    return Design(method, options, draws, (1, 1, 2), level, SMALL, weights=True, share=share)
+def _influence(method, options="", level=SMOOTH, **rest):
+    draws, samples = method.removesuffix("_jackknife"), (1,) if "clusters" in options else (1, 1, 2)
+    return Design(method, options, draws, samples, level, SMALL, weights=True, **rest)
 
 
 EITHER = (1, 1, 1, 2)
@@ -98,7 +115,11 @@ DESIGNS = [
     Design("jackknife", "block_size=7", "deletions", samples=EITHER, sizes=(30, 48, 300)),
     Design("jackknife", "d=2", sizes=(8,), count=28, share=1),
     Design("jackknife", f"d=4, n_resamples={RESAMPLES}, key=key"),
-    _influence("infinitesimal_jackknife", share=6),
+    _influence("infinitesimal_jackknife", share=2),
+    _influence("infinitesimal_jackknife", spread="within", share=1),
+    _influence("infinitesimal_jackknife", spread="map", share=1),
+    _influence("infinitesimal_jackknife", "clusters=family", share=1),
+    _influence("infinitesimal_jackknife", "clusters=cluster", spread="within", share=1),
     _influence("positive_jackknife", level=ORDER_FREE),
     _influence("influence_curves", "masses=masses", share=1),
     _permutation(f"n_resamples={RESAMPLES}, key=key", share=4),

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from tests.differential import draws
+from tests.differential.designs import spread_out
 from tests.differential.tables import pooled, size, take
 
 COPIES = 1024
@@ -17,7 +18,8 @@ COPIES = 1024
 def expected(case, value, samples, group):
     """Return the numbers of one group's result, by attribute."""
     own = samples if group is None else [take(each, each["group"] == group) for each in samples]
-    loop = _LOOPS[case.design.draws]
+    loop, plain = _LOOPS[case.design.draws], value
+    value = (lambda tables: spread_out(plain(tables))) if case.design.spread else plain
     numbers = {"estimate": value(own)} | loop(case, value, samples, own, group)
     if case.function.takes_key:
         for name, noise in zip(("estimate", "replicates"), draws.noise(case)[group], strict=True):
@@ -79,26 +81,32 @@ def _deletions(case, value, samples, own, group):
 
 
 def _infinitesimal(case, value, samples, own, group):
-    more, less = (_with_each_row(value, own, COPIES + step, COPIES) for step in (1, -1))
+    units = [case.design.arguments(each).get("clusters", np.arange(size(each))) for each in own]
+    more, less = (_with_each(value, own, COPIES + step, COPIES, units) for step in (1, -1))
+    counts = [len(set(each)) for each in units]
     # One copy is 1 / (n COPIES) of its sample's mass.
-    return {"influence": (more - less) / 2 * COPIES * _size_by_row(own)}
+    found = {"influence": (more - less) / 2 * COPIES * np.repeat(counts, counts)[:, None]}
+    if case.design.checks_bias:
+        found["bias"] = (more + less - 2 * value(own)).sum(axis=0) / 2 * COPIES**2
+    return found
 
 
 def _positive(case, value, samples, own, group):
-    return {"influence": (_with_each_row(value, own, 2) - value(own)) * (_size_by_row(own) + 1)}
+    return {"influence": (_with_each(value, own, 2) - value(own)) * (_size_by_row(own) + 1)}
 
 
 def _influence_curves(case, value, samples, own, group):
-    values = np.stack([_with_each_row(value, own, count) for count in (0, 3)], axis=1)
+    values = np.stack([_with_each(value, own, count) for count in (0, 3)], axis=1)
     return {"values": values.reshape(-1, values.shape[-1])}
 
 
-def _with_each_row(value, samples, count, others=1):
-    """Return the values with each row in turn counted ``count`` times."""
+def _with_each(value, samples, count, others=1, labels=None):
+    """Return the values with each row, or the rows of each label, counted ``count`` times."""
     values = []
     for at, table in enumerate(samples):
-        for row in np.eye(size(table), dtype=bool):
-            changed = _repeated(table, np.where(row, count, others))
+        units = labels[at] if labels else np.arange(size(table))
+        for unit in dict.fromkeys(units.tolist()):
+            changed = _repeated(table, np.where(units == unit, count, others))
             values.append(value([*samples[:at], changed, *samples[at + 1 :]]))
     return np.array(values)
 
