@@ -28,7 +28,7 @@ tracing_built_ins = jax.make_user_context(None)
 """
 
 
-class Callee(Protocol):
+class Callee(Hashable, Protocol):
     """A statistic of the ``count`` last operands of its call, which share their rows.
 
     Two are equal if they compute the same at every size.

@@ -21,7 +21,7 @@ from jaxresample._derive.steps import Underivable
 from jaxresample._engine.settings import is_tracing, with_own_settings
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher, require_arity
-from jaxresample._statistics.derived import Derived, nan_if
+from jaxresample._statistics.derived import Derived, nan_if_spoilt
 
 COLUMNS = {"x": "One value a row, or a column for each variable."}
 PAIRS = {"x": "One value a row, or several columns.", "y": "Of x's shape, unless either is 1-D."}
@@ -218,8 +218,8 @@ class BuiltIn(Derived, Public):
         derivation = self.derivation(data, None, whole=False)
         stages = derivation.sums().stages
         (table,), prepared = stages.once(derivation.inputs)
-        return table, lambda sums, total: nan_if(
-            *stages.each(prepared, ([sums], [total])), table.dtype
+        return table, lambda sums, total: nan_if_spoilt(
+            stages.each(prepared, ([sums], [total])), table.dtype
         )
 
     def weigher(self, data: Sample) -> Weigher:

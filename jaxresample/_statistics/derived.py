@@ -273,7 +273,7 @@ def _from_hasty_weights(
     (_, prepared), dtype = form.stages.once(inputs), float_type(parts[0].sample)
 
     def route(number: jax.Array) -> PyTree:
-        return nan_if(*form.stages.each(prepared, [x.weights(number) for x in parts]), dtype)
+        return nan_if_spoilt(form.stages.each(prepared, [x.weights(number) for x in parts]), dtype)
 
     return Shortcut(route)
 
@@ -293,10 +293,11 @@ def _from_sums(form: DerivedForm, inputs: Sequence[Array], parts: Sequence[Plann
             [each[:width] for each, width in zip(sums, form.widths, strict=True)],
             [jnp.asarray(each, dtype) for each in counts],
         )
-        return nan_if(*form.stages.each(prepared, sums_and_counts), dtype)
+        return nan_if_spoilt(form.stages.each(prepared, sums_and_counts), dtype)
 
     return Shortcut(route)
 
 
-def nan_if(value: PyTree, spoilt: jax.Array, dtype: np.dtype) -> PyTree:
+def nan_if_spoilt(found: tuple[PyTree, jax.Array], dtype: np.dtype) -> PyTree:
+    value, spoilt = found
     return jax.tree.map(lambda leaf: jnp.where(spoilt, np.nan, leaf.astype(dtype)), value)

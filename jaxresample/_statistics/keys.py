@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from types import FunctionType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,9 @@ def asks_for_key(function: Callable[..., object]) -> bool:
 
 def key_argument(key: Array | None) -> dict[str, jax.Array]:
     """Return the keywords that hand two words to the function as a JAX key."""
-    return {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
+    if key is None:
+        return {}
+    return {"key": jax.random.wrap_key_data(cast(jax.Array, key), impl="threefry2x32")}
 
 
 def key_of_estimate(seed: Array) -> jax.Array:

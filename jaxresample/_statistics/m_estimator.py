@@ -35,6 +35,7 @@ _MOST_ROUNDS, _STEPS_IN_A_ROUND = 100, 200
 _PROBES = 4
 
 OfVector: TypeAlias = Callable[[jax.Array], jax.Array]
+_State: TypeAlias = tuple[jax.Array, ...]
 
 
 def m_estimator(loss: Callable[..., jax.Array], start: PyTree) -> Statistic:
@@ -74,7 +75,7 @@ def m_estimator(loss: Callable[..., jax.Array], start: PyTree) -> Statistic:
         )
     start = hiding_static(start)
     leaves = jax.tree.leaves(start)
-    if not (all(map(_is_real, leaves)) and sum(map(np.size, leaves))):
+    if not (all(map(_is_real, leaves)) and any(np.size(leaf) for leaf in leaves)):
         raise TypeError("start must be real numbers: an array, or a tuple or dict of arrays.")
     name = name_of(loss)
     return MEstimator("m_estimator" if name == "statistic" else f"{name} fit", loss, start)
@@ -216,7 +217,7 @@ def _conjugate_gradients(matrix: OfVector, vector: jax.Array) -> jax.Array:
     size = jnp.where((vector == 0).all(), 1, abs(vector).max())
     vector, goal = vector / size, jnp.finfo(vector.dtype).eps ** 1.5
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: _State) -> _State:
         found, residual, direction, miss, steps = state
         image = matrix(direction)
         bend = matmul(direction, image)
@@ -231,7 +232,7 @@ def _conjugate_gradients(matrix: OfVector, vector: jax.Array) -> jax.Array:
             steps + 1,
         )
 
-    first = jnp.zeros_like(vector), vector, vector, matmul(vector, vector), jnp.int32(0)
+    first: _State = jnp.zeros_like(vector), vector, vector, matmul(vector, vector), jnp.int32(0)
     found, _, _, miss, _ = lax.while_loop(
         lambda state: (state[3] > goal) & (state[4] < 10 * len(vector)), improve, first
     )
@@ -263,7 +264,7 @@ class _Quadratic(NamedTuple):
 def _search(loss: OfVector, start: jax.Array) -> jax.Array:
     """Descend until a Newton step is lost in rounding, or nothing more is gained."""
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: _State) -> _State:
         at, going, rounds = state
         near = _Quadratic.of(loss, at)
         value, slope = jax.jvp(loss, (at + near.step,), (near.step,))
@@ -275,7 +276,7 @@ def _search(loss: OfVector, start: jax.Array) -> jax.Array:
         going = gained | (near.fall > near.rounding)
         return jnp.where(gained, moved, at + near.step), going, rounds + 1
 
-    first = start, jnp.bool(True), jnp.int32(0)
+    first: _State = start, jnp.bool(True), jnp.int32(0)
     return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ROUNDS), improve, first)[0]
 
 
@@ -294,10 +295,12 @@ def _descend(loss: OfVector, at: jax.Array, near: _Quadratic, wanted: jax.Array)
     def scaled(by: jax.Array, _: None) -> jax.Array:
         return (loss(moved(by)) / size / epsilon).astype(by.dtype)
 
-    solver = optimistix.LBFGS(rtol=0, atol=0.1)
+    solver: optimistix.LBFGS = optimistix.LBFGS(rtol=0, atol=0.1)
     # From NaN it stops at once. Under vmap, a branch would run for every replicate.
     zeros = jnp.where(wanted, jnp.zeros(len(at)), np.nan)
-    fit = optimistix.minimise(scaled, solver, zeros, max_steps=_STEPS_IN_A_ROUND, throw=False)
+    fit: optimistix.Solution = optimistix.minimise(
+        scaled, solver, zeros, max_steps=_STEPS_IN_A_ROUND, throw=False
+    )
     return moved(fit.value)
 
 
