@@ -6,6 +6,7 @@ values in a window around each, and counts those below it (Floyd and Rivest, 197
 pilot of its own, down to one that is small enough to sort.
 
 The pilot only saves work. An answer is returned once every rank that it read was known exactly.
+The one thing taken from it is the spread that tells a tie from a difference, which may be rough.
 """
 
 import contextlib
@@ -57,6 +58,11 @@ class Selection:
         value, _ = self._solve(formula)
         self._forget()
         return value
+
+    @functools.cached_property
+    def interquartile_range(self) -> Array:
+        """That of the shortest pilot."""
+        return self._solve(lambda trial: trial.interquartile_range)[0]
 
     def key(self, components: np.ndarray | int, ranks: Array) -> np.ndarray:
         return components * (self.total + 2) + 1 + np.asarray(ranks, np.int64)
@@ -238,6 +244,11 @@ class _Trial(Distribution):
     read: list[np.ndarray] = field(default_factory=list)
     counted: list[tuple[Array, Array]] = field(default_factory=list)
     """The arguments of each call of `counts_around`."""
+
+    @functools.cached_property
+    def interquartile_range(self) -> Array:
+        pilot = self.selection.pilot
+        return pilot.interquartile_range if pilot else self.quantile(0.75) - self.quantile(0.25)
 
     def at_keys(self, keys: np.ndarray) -> np.ndarray:
         self.read.append(keys.ravel())
