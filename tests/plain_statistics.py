@@ -111,7 +111,7 @@ WEIGHTS = {
         jnp.sign(x[:, None] - x[None]) * jnp.sign(y[:, None] - y[None])
     ).mean(),
     "ranks": lambda x, y: (rankdata(x) * rankdata(y, "max")).mean(),
-    "places": lambda x, y: jnp.searchsorted(jnp.sort(y), jnp.round(x), "right").var(),
+    "places": lambda x, y: jnp.searchsorted(jnp.sort(y), jnp.round(x), "right") @ x,
     "pseudo-inverse": lambda table, y: jnp.linalg.pinv(table) @ y,
 }
 ROWS = {

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, divide, group_sums, matmul, namespace, root
 from jaxresample._base.errors import warn
+from jaxresample._engine.later import Later
 from jaxresample._results.base import STATIC, has_rank, pytree
 from jaxresample._results.moments import deviations
 from jaxresample._results.storage import Stored
@@ -172,8 +173,8 @@ class Jackknives(Stored):
 class Acceleration(NamedTuple):
     """BCa's acceleration and the jackknife that gave it, or why that failed."""
 
-    value: Array | None = None
-    jackknives: Jackknives | None = None
+    value: Array | Later[Array] | None = None
+    jackknives: Jackknives | Later[Jackknives] | None = None
     why_none: str | None = None
 
 

@@ -1,6 +1,7 @@
 """The jackknife behind BCa's acceleration, which follows the design."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,9 @@ from jaxresample._bootstrap.summarise import why_no_bca
 from jaxresample._core.fallback import is_of_the_machine
 from jaxresample._core.inspect import Problem
 from jaxresample._core.positions import depends_on_places
-from jaxresample._core.run import run_on_one_sample
+from jaxresample._core.run import stage_on_one_sample
 from jaxresample._data.labels import Labels
+from jaxresample._engine.later import Later
 from jaxresample._engine.memory import TooLarge, memory_shortage
 from jaxresample._plans.base import Plan, TrustedRows
 from jaxresample._plans.clusters import by_cluster
@@ -35,6 +37,12 @@ _LARGEST_EXACT = 1024
 _GROUPS = 256
 _MOST_STAND_INS = 16
 _COPIES = 8
+
+
+class _Design(NamedTuple):
+    plan: Plan
+    replicates: int
+    influences: Callable[[Array], Influences]
 
 
 def acceleration_for(problem: Problem, traits: Sequence[Traits]) -> Acceleration:
@@ -60,32 +68,36 @@ def acceleration(
     Samples of independent rows may come with their ``jackknives``, in place of their traits.
     """
     problem = problem.in_float64()
-    parts = [_jackknife(problem, at, each) for at, each in enumerate(traits)]
-    found = Jackknives(problem.estimate, (*parts, *map(LeftOut, jackknives)), problem.epsilon)
-    return Acceleration(found.acceleration(problem.statistic.name), found.bounded())
+    staged = [_jackknife(problem, at, each) for at, each in enumerate(traits)]
+
+    def run() -> tuple[Array, Jackknives]:
+        parts = (*(each() for each in staged), *map(LeftOut, jackknives))
+        found = Jackknives(problem.estimate, parts, problem.epsilon)
+        return found.acceleration(problem.statistic.name), found.bounded()
+
+    if not problem.engine.traced:
+        return Acceleration(*run())
+    both = Later(run)
+    return Acceleration(Later(lambda: both()[0]), Later(lambda: both()[1]))
 
 
-def _jackknife(problem: Problem, sample: int, traits: Traits) -> Influences:
+def _jackknife(problem: Problem, sample: int, traits: Traits) -> Callable[[], Influences]:
     clusters = traits.clusters
     units = problem.data.sizes[sample] if clusters is None else clusters.count
     strata = traits.strata or Labels.single(units)
 
-    def run(plan: Plan, count: int, **options: Callable) -> Array:
-        if lack := memory_shortage(count * problem.layout.size, _COPIES):
-            raise TooLarge(f"its jackknife {lack}")
-        return run_on_one_sample(problem, sample, by_cluster(plan, clusters), count, **options)
-
     # Leaving out a row moves those after it, which a statistic that reads places would notice.
     in_place = depends_on_places(problem, sample, strata, clusters)
     if units <= _LARGEST_EXACT or (clusters is None and leaves_out_each_row(problem, units)):
-        if in_place:
-            return _replaced_in_turn(run, strata)
-        return LeftOut(run(DeleteOne(units), units), _codes(traits.strata))
-    if strata.count > 1 or in_place:
-        return _in_matched_groups(run, strata, in_place)
-    size = -(-units // _GROUPS)
-    count = -(-units // size)
-    return LeftOut(run(LeaveWindowOut(_fixed_shuffle(units, count), size), count))
+        design = _replaced_in_turn(strata) if in_place else _left_out_in_turn(strata)
+    elif strata.count > 1 or in_place:
+        design = _in_matched_groups(strata, in_place)
+    else:
+        design = _in_groups(units)
+    if lack := memory_shortage(design.replicates * problem.layout.size, _COPIES):
+        raise TooLarge(f"its jackknife {lack}")
+    run = stage_on_one_sample(problem, sample, by_cluster(design.plan, clusters), design.replicates)
+    return lambda: design.influences(run())
 
 
 def leaves_out_each_row(problem: Problem, rows: int) -> bool:
@@ -93,11 +105,16 @@ def leaves_out_each_row(problem: Problem, rows: int) -> bool:
     return rows <= _LARGEST_EXACT or (fits and problem.has_linear_jackknife)
 
 
-def _codes(strata: Labels | None) -> bytes | None:
-    return None if strata is None or strata.count == 1 else strata.codes.astype(np.int32).tobytes()
+def _codes(strata: Labels) -> bytes | None:
+    return None if strata.count == 1 else strata.codes.astype(np.int32).tobytes()
 
 
-def _replaced_in_turn(run: Callable[..., Array], strata: Labels) -> Replaced:
+def _left_out_in_turn(strata: Labels) -> _Design:
+    units = len(strata.codes)
+    return _Design(DeleteOne(units), units, lambda values: LeftOut(values, _codes(strata)))
+
+
+def _replaced_in_turn(strata: Labels) -> _Design:
     units, each = len(strata.codes), min(int(strata.sizes.max()), _MOST_STAND_INS)
     offsets = np.arange(each) * strata.sizes[:, None] // each
     stand_ins = strata.order[strata.starts[:, None] + offsets][strata.codes].reshape(-1)
@@ -106,10 +123,14 @@ def _replaced_in_turn(run: Callable[..., Array], strata: Labels) -> Replaced:
         places = lax.iota(np.int32, units)
         return jnp.where(places == number // each, take(stand_ins, number), places)
 
-    return Replaced(run(TrustedRows(rows, units), units * each), _codes(strata), each)
+    return _Design(
+        TrustedRows(rows, units),
+        units * each,
+        lambda values: Replaced(values, _codes(strata), each),
+    )
 
 
-def _in_matched_groups(run: Callable[..., Array], strata: Labels, in_place: bool) -> GroupsLeftOut:
+def _in_matched_groups(strata: Labels, in_place: bool) -> _Design:
     """Deal the units into groups several times, each group with the same strata every time."""
     units, rng = len(strata.codes), np.random.default_rng(0)
     size = -(-units // _GROUPS)
@@ -127,12 +148,14 @@ def _in_matched_groups(run: Callable[..., Array], strata: Labels, in_place: bool
         group = lax.dynamic_slice_in_dim(order, start, size)
         return lax.iota(np.int32, units).at[group].set(take(stand_ins, group), **UNCHECKED)
 
-    return GroupsLeftOut(
-        run(TrustedRows(rows, units if in_place else units - size), count * N_GROUPINGS)
-    )
+    plan = TrustedRows(rows, units if in_place else units - size)
+    return _Design(plan, count * N_GROUPINGS, GroupsLeftOut)
 
 
-def _fixed_shuffle(units: int, groups: int) -> np.ndarray:
-    """Return a fixed random order, in which each run of units is one group."""
+def _in_groups(units: int) -> _Design:
+    """Leave out each group in turn. The groups are runs of a fixed random order."""
+    size = -(-units // _GROUPS)
+    count = -(-units // size)
     order = np.argsort(np.random.default_rng(0).random(units), kind="stable")
-    return order[np.argsort(np.arange(units) % groups, kind="stable")].astype(np.int32)
+    order = order[np.argsort(np.arange(units) % count, kind="stable")].astype(np.int32)
+    return _Design(LeaveWindowOut(order, size), count, LeftOut)

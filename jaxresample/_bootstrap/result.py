@@ -28,6 +28,7 @@ from jaxresample._bootstrap.recomputed import (
     summaries,
 )
 from jaxresample._data.options import flag, one_of, replicate_count
+from jaxresample._engine.later import now
 from jaxresample._engine.memory import require_covariance_memory
 from jaxresample._engine.settings import is_tracing
 from jaxresample._results import checks, mapping, plots
@@ -127,6 +128,7 @@ class BootstrapResult(ResamplingResult):
     _units: Array | np.float64 = field(default_factory=np.float64)
     """The smallest sample's rows or clusters, if it can be calibrated. A float, for grad's sake."""
 
+    _deferred = ("_acceleration", "_jackknives")
     _reported = ("estimate", "se", "bias", "bias_corrected", "mc_error", "n_resamples", "n_failed")
 
     @property
@@ -273,7 +275,7 @@ class BootstrapResult(ResamplingResult):
                 rows, known = again.first_few, again.acceleration
         else:
             rows, known = self._replicates, Acceleration(self._acceleration, self._jackknives)
-        kept, source = known.jackknives, _MappedSource(self, f)
+        kept, source = known.jackknives and now(known.jackknives), _MappedSource(self, f)
         tables = [rows, *(kept.tables() if kept else ())]
         layout, estimate, (replicates, *others), rounding = mapping.apply(
             f, self._layout, self._estimate, tables
@@ -427,7 +429,7 @@ class BootstrapResult(ResamplingResult):
             self._epsilon,
             self._scale,
             self._bias_scale,
-            self._acceleration,
+            vars(self)["_acceleration"],  # Unread, as only BCa needs it.
             self._why_no_bca,
             self._source,
             None if self._replicates is None else self._replicates[..., :FIRST_FEW, :],

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from jaxresample._base.arrays import Array
-from jaxresample._bootstrap.acceleration import Acceleration
+from jaxresample._bootstrap.acceleration import Acceleration, Jackknives
 from jaxresample._bootstrap.result import BootstrapResult, Source
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments, Products
@@ -47,8 +48,8 @@ def summarise(
         _replicates=replicates.values,
         _moments=replicates.moments,
         _products=replicates.products,
-        _acceleration=acceleration.value,
-        _jackknives=acceleration.jackknives,
+        _acceleration=cast(Array, acceleration.value),  # Either may be a `Later` until it is read.
+        _jackknives=cast(Jackknives, acceleration.jackknives),
         _why_no_bca=barred or acceleration.why_none,
         _preferred_method="normal" if replicates.values is None else method,
         _epsilon=replicates.epsilon,

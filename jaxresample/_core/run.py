@@ -19,7 +19,8 @@ from jaxresample._engine import Job
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._plans.deletion import DeleteOne, Unchanged
-from jaxresample._statistics.base import Route, Shortcut
+from jaxresample._statistics.base import Route, Shortcut, Statistic
+from jaxresample._statistics.keys import key_of_replicate
 
 Parts = Callable[[Problem], Sequence[PlannedSample]]
 """Maps a problem, as it is traced, to each sample's data and plan."""
@@ -34,9 +35,15 @@ class Router:
     took_shortcut: bool = False
 
     def __call__(self, parts: Sequence[PlannedSample]) -> Route:
+        statistic, seed = self.problem.statistic, self.problem.seed
+        if not statistic.takes_key or seed is None:
+            return self._route(statistic, parts)
+        return lambda at: self._route(statistic.with_key(key_of_replicate(seed, at)), parts)(at)
+
+    def _route(self, statistic: Statistic, parts: Sequence[PlannedSample]) -> Route:
         if self.is_fallback:
-            return self.problem.statistic.fallback_route(parts)
-        route = self.problem.statistic.route(parts)
+            return statistic.fallback_route(parts)
+        route = statistic.route(parts)
         self.took_shortcut |= isinstance(route, Shortcut)
         return route
 
@@ -122,17 +129,26 @@ def prepare_job(
     # A built-in that is NaN on the sample means it. A plain function has rows to ask.
     xp, shape = namespace(problem.estimate), job.shapes.value
     watched = xp.isfinite(problem.estimate) | (not problem.statistic.is_built_in)
-    return Rechecked(
+    checked = Rechecked(
         replace(job, shapes=shape),
         functools.partial(job_for, True),
         xp.tile(watched, shape.size // problem.layout.size),
     )
+    return checked.as_one_program() if problem.engine.traced else checked
 
 
 def run_on_one_sample(
     problem: Problem, sample: int, plan: Plan, count: int, **options: Any
 ) -> Array:
     """Return ``count`` replicates of a plan for one sample, as a jackknife needs."""
+    return stage_on_one_sample(problem, sample, plan, count, **options)()
+
+
+def stage_on_one_sample(
+    problem: Problem, sample: int, plan: Plan, count: int, **options: Any
+) -> Callable[[], Array]:
+    """Trace the statistic for `run_on_one_sample` now, and return what runs it."""
+    problem = replace(problem, seed=None)  # A statistic that draws keeps the estimate's key.
     name = ("jackknife", sample) if isinstance(plan, DeleteOne) else None
     totals = tuple(size - (at == sample) for at, size in enumerate(problem.data.sizes))
     strategy = choose(problem, plans_varying(problem, sample, plan), name, totals)
@@ -149,7 +165,7 @@ def run_on_one_sample(
                 "no rows. Pass it as data, with paired=True."
             )
         raise
-    return job.run(range(count), fixed_count=True, most=strategy.capacity or 0)
+    return lambda: job.run(range(count), fixed_count=True, most=strategy.capacity or 0)
 
 
 def plans_varying(problem: Problem, sample: int, plan: Plan) -> list[Plan]:

@@ -32,19 +32,13 @@ class Rechecked:
     watched: Array
 
     def run(self, numbers: range, fixed_count: bool = False, most: int = 0) -> Array:
-        if self.fast.program.placement.traced:
-            return self._as_one_program().run(numbers, fixed_count)
         return self._checked(numbers, self.fast.run(numbers, fixed_count, most))
 
     def start(self, numbers: range) -> Callable[[], Array]:
-        if self.fast.program.placement.traced:
-            return self._as_one_program().start(numbers)
         values = self.fast.start(numbers)
         return lambda: self._checked(numbers, values())
 
     def add_up(self, numbers: range, each: int) -> Array:
-        if self.fast.program.placement.traced:
-            return self._as_one_program().add_up(numbers, each)
         sums = self.fast.add_up(numbers, each)
         doubted = np.flatnonzero((np.isnan(sums) & self.watched[None]).any(axis=1))
         most = -(-_NUMBERS_AT_ONCE // each)
@@ -72,8 +66,6 @@ class Rechecked:
         return values
 
     def reduce(self, numbers: range, summarise: Summarise, merge: Merge) -> PyTree:
-        if self.fast.program.placement.traced:
-            return self._as_one_program().reduce(numbers, summarise, merge)
         summary, doubted = self.fast.reduce(
             numbers, _AlsoNaN(summarise), lambda a, b: (merge(a[0], b[0]), a[1] | b[1])
         )
@@ -83,7 +75,7 @@ class Rechecked:
         runs = (self.run(numbers[start : start + size]) for start in range(0, len(numbers), size))
         return functools.reduce(merge, (summarise(run, np.ones(len(run), bool)) for run in runs))
 
-    def _as_one_program(self) -> Job:
+    def as_one_program(self) -> Job:
         """Return a job that holds both routes, since a trace cannot look at its values."""
         fast, fallback = self.fast, self.fallback(None)
         program = _WithFallback(fast.program.graph, fast.program.placement, fallback.program)

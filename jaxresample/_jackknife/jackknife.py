@@ -18,7 +18,11 @@ from jaxresample._core.doubts import (
 )
 from jaxresample._core.groups import GroupedMethod, analyse_groups, key_of
 from jaxresample._core.inspect import Problem, inspect, keys_for
-from jaxresample._core.positions import captures_row_numbers, warn_if_rows_are_captured
+from jaxresample._core.positions import (
+    captures_row_numbers,
+    warn_if_draws_follow_places,
+    warn_if_rows_are_captured,
+)
 from jaxresample._core.run import run_on_one_sample
 from jaxresample._data.data import Data
 from jaxresample._data.grouping import Group
@@ -158,9 +162,11 @@ def _jackknife(call: Call, options: _Options) -> JackknifeResult:
     data, clusters = read_with_clusters(call, options.clusters)
     size = options.block_size
     design = _of_blocks(data, size) if size else _of_units(data, clusters, options)
-    problem = inspect(call, data, widen=True, replicates=design.cost)
+    seed = None if options.key is None else seed_from(options.key, "")
+    problem = inspect(call, data, seed, widen=True, replicates=design.cost)
     problem.require_memory(sum(design.counts), _FEWER_VALUES)
     _warn_of_row_numbers(problem)
+    warn_if_draws_follow_places(problem, "Use jrs.bootstrap")
     runs = [
         run_on_one_sample(problem, sample, plan, count, to_key=to_key)
         for sample, plan, count, to_key in design.deletions

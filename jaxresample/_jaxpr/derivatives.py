@@ -214,7 +214,8 @@ def _flat_where_singular(equation: core.JaxprEqn, *operands: jax.Array) -> jax.A
     Otherwise one constant resample, even one left out of every summary, sends 0 * inf into the
     whole gradient.
     """
-    if not all(jnp.issubdtype(type_of(atom).dtype, jnp.floating) for atom in equation.invars):
+    is_real = all(jnp.issubdtype(type_of(atom).dtype, jnp.floating) for atom in equation.invars)
+    if not is_real or _only_scales(equation):
         return bind(equation, *operands)
     primitive = functools.partial(bind, equation)
     guarded = jax.custom_jvp(lambda *inputs: primitive(*inputs))
@@ -234,6 +235,12 @@ def _flat_where_singular(equation: core.JaxprEqn, *operands: jax.Array) -> jax.A
         return value, jax.jvp(primitive, ordinary, tangents)[1]
 
     return guarded(*operands)
+
+
+def _only_scales(equation: core.JaxprEqn) -> bool:
+    """Whether it multiplies or divides by a fixed number, and so has a finite slope everywhere."""
+    factors = {"mul": equation.invars, "div": equation.invars[1:]}.get(equation.primitive.name, ())
+    return any(isinstance(x, core.Literal) and 0 < abs(x.val) < np.inf for x in factors)
 
 
 def _extreme_within_rounding(equation: core.JaxprEqn, operand: jax.Array) -> jax.Array:

@@ -53,6 +53,8 @@ WIDE_TABLE = 48
 LARGEST_CAPACITY = 2**16
 """More rows than this take longer to resample than to compile for, and so are not padded."""
 
+_FEW_STEPS = 16
+
 STATIC = {"static": True}
 """The metadata of a dataclass's field that JAX must not trace."""
 
@@ -359,6 +361,15 @@ class PlannedSample:
     """Maps that number to what the plan takes: a random key, or by default the number itself."""
     pooled: bool = False
     """Whether ``sample`` holds the rows of other samples too."""
+
+    def rows_suffice(self, steps: float) -> bool:
+        """Whether a statistic of so many steps a row should forgo its shortcut.
+
+        A trace compiles and differentiates a shortcut beside its fallback, and on a CPU it gathers
+        the rows for both. So the shortcut pays only if it spares much work on each row.
+        """
+        gathers = self.plan.gives_data and not self.plan.sums_ahead
+        return self.placement.traced and self.placement.on_cpu and gathers and steps <= _FEW_STEPS
 
     def resample(self, number: jax.Array) -> Sample:
         return self.plan.resample(self.sample, self.to_key(number))

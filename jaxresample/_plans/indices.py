@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxresample._base.arrays import UNCHECKED, Array, PyTree, row_count, take
 from jaxresample._engine.chunks import in_slices, power_of_two_below
+from jaxresample._jaxpr.graph import with_derivative_of
 from jaxresample._plans import bits
 
 # Up to here, 32 bits give two indices: the first two digits, in base n, of a random fraction.
@@ -35,7 +36,12 @@ def indices(key: jax.Array, bound: int, count: int) -> jax.Array:
 
 def draw_rows(key: jax.Array, sample: PyTree, count: int) -> PyTree:
     """Return the rows of ``sample`` at `indices`."""
-    return _draw(key, row_count(sample), count, functools.partial(take, sample))
+    rows = row_count(sample)
+    # A derivative takes one gather, since each one brings a scatter to compile.
+    return with_derivative_of(
+        lambda key, sample: take(sample, indices(key, rows, count)),
+        lambda key, sample: _draw(key, rows, count, functools.partial(take, sample)),
+    )(key, sample)
 
 
 def _draw(key: jax.Array, bound: int, count: int, use: Callable[[jax.Array], PyTree]) -> PyTree:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, is_traced, namespace
+from jaxresample._engine.later import now
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._results import plots
 from jaxresample._results.layout import Layout
@@ -31,15 +32,33 @@ SIZED = {"sized": True}
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[_T]) -> type[_T]:
-    """Make a frozen dataclass, registered with JAX."""
+    """Make a frozen dataclass, registered with JAX.
+
+    The fields that it names in ``_deferred`` may be given a `Later`. Flattening reads them.
+    """
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
 
     def marked(mark: dict[str, bool]) -> list[str]:
         return [field.name for field in fields_of(cls) if field.metadata == mark]
 
+    for name in vars(cls).get("_deferred", ()):
+        setattr(cls, name, _Deferred(name))
     return jax.tree_util.register_dataclass(
         cls, marked({}), marked(STATIC), marked(LIVE) + marked(SIZED)
     )
+
+
+@dataclasses.dataclass
+class _Deferred:
+    """A field that may be given a `Later`, and then reads as its value."""
+
+    name: str
+
+    def __get__(self, result: object, owner: type | None = None) -> object:
+        return self if result is None else now(vars(result)[self.name])
+
+    def __set__(self, result: object, value: object) -> None:
+        vars(result)[self.name] = value
 
 
 class Doubts(tuple[str, ...]):
@@ -78,12 +97,10 @@ class Result(Stored):
         # come to hold their numbers, so it must not inherit this one's doubts.
         inherited = isinstance(self._doubts, Doubts) and self._doubts and not self._is_single()
         object.__setattr__(self, "_doubts", Doubts(() if inherited else self._doubts))
-        for field in fields_of(self):
-            value = getattr(self, field.name)
+        for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
-                view = value.view()
+                vars(self)[name] = view = value.view()
                 view.flags.writeable = False
-                object.__setattr__(self, field.name, view)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the summaries as plain Python numbers and lists, ready for JSON.

@@ -225,7 +225,9 @@ def _choose_form(
 ) -> Literal["sums", "weights", "rows"]:
     """Decide which form a plain function runs in, on a sample that is not padded."""
     with contextlib.suppress(Underivable):
-        if shortcuts and _sums_pay(derivation, derivation.sums(), parts):
+        steps = _work_on_rows(derivation) / sum(derivation.rows)
+        pays = shortcuts and not all(part.rows_suffice(steps) for part in parts)
+        if pays and _sums_pay(derivation, derivation.sums(), parts):
             return "sums"
     needs_weights = not all(part.plan.gives_data for part in parts)
     return "weights" if needs_weights or _weights_pay(derivation, shortcuts) else "rows"
@@ -242,8 +244,12 @@ def _sums_pay(derivation: Derivation, form: DerivedForm, parts: Sequence[Planned
     if max(form.widths) <= _ALWAYS_NARROW or (parts and all(x.plan.sums_ahead for x in parts)):
         return True
     adding = np.dot(derivation.rows, form.widths) / _COLUMNS_PER_STEP
+    return bool(adding + work_of(form.stages.repeated) <= _work_on_rows(derivation))
+
+
+def _work_on_rows(derivation: Derivation) -> int:
     gathering = sum(leaf.size for leaf in jax.tree.leaves(derivation.samples))
-    return bool(adding + work_of(form.stages.repeated) <= gathering + derivation.row_use().work)
+    return gathering + derivation.row_use().work
 
 
 def _fits(derivation: Derivation, form: DerivedForm) -> bool:

@@ -96,6 +96,8 @@ class OfMeans(Statistic):
         if not part.plan.gives_weights:
             return self._route_on_new_data(part)
         table, combine = expanded(id(part.sample))
+        if self.takes_powers and part.rows_suffice(table.shape[1]):
+            return self.fallback_route([part])
         totals = part.totals(table)
 
         def from_totals(number: jax.Array) -> PyTree:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, namespace
+from jaxresample._engine.later import Later
 from jaxresample._results.distribution import Distribution, percentiles
 from jaxresample._results.intervals import LEAST_IN_TAIL, Bound, Level, can_place
 from jaxresample._results.moments import Moments, deviations
@@ -54,7 +55,7 @@ class BootstrapDistribution:
     scale: float
     """Shrinks the deviations of a subsample to those of the full sample; otherwise 1."""
     bias_scale: float
-    acceleration: Array | None
+    acceleration: Array | Later[Array] | None
     why_no_bca: str | None
     source: Resampler | None
     first_few: Array | None

@@ -2,6 +2,7 @@
 
 from jaxresample._base.arrays import Array, is_traced, namespace
 from jaxresample._bootstrap.intervals.base import BootstrapDistribution, Method, Request
+from jaxresample._engine.later import now
 from jaxresample._results.distribution import normal_quantile, normal_share
 from jaxresample._results.intervals import Bound, Level
 
@@ -45,14 +46,15 @@ def _bca(boot: BootstrapDistribution, request: Request) -> Bound:
         raise ValueError(
             f"BCa is not available: {boot.why_no_bca}. Use method='percentile' or 'basic'."
         )
-    xp = namespace(boot.acceleration)
-    flat, varies = xp.isnan(boot.acceleration), boot.varies
+    acceleration = now(boot.acceleration)
+    xp = namespace(acceleration)
+    flat, varies = xp.isnan(acceleration), boot.varies
     if not is_traced(flat, varies) and (flat & varies).any():
         request.doubt(
             "The jackknife is flat, as it often is for a median with ties, so BCa's "
             "acceleration is taken as zero. Use method='percentile', or schemes.Smoothed()."
         )
-    return _bc(boot, request, xp.where(flat, 0, boot.acceleration))
+    return _bc(boot, request, xp.where(flat, 0, acceleration))
 
 
 PERCENTILE = Method(_percentile, selects=True)
