@@ -21,7 +21,10 @@ _INLINED = {
     "closed_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
 }
-CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", "call_hi_primitive")
+CUSTOM_RULES = (
+    *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", "call_hi_primitive"),
+    "linear_solve",  # Of lineax, which optimistix's solvers call.
+)
 """The primitives that wrap one body, and give it their own derivative."""
 
 
@@ -217,6 +220,8 @@ def _inline(
         name, params = equation.primitive.name, equation.params
         values, own = as_values(operands, equation.invars), Origin.of(equation)
         where, inside = (own, None) if own and own.is_the_users else (origin, called)
+        if name == "nontraceable":  # It changes no value, and lineax compiles its solve without it.
+            return values
         if name == "jit" and (options := _options_if_kept_whole(equation)):
             name, params = params["name"], options
         elif callee := callee_of(equation):
@@ -243,6 +248,9 @@ def _bodies(step: Step) -> list[core.ClosedJaxpr]:
     params = step.params
     if step.name == "call_hi_primitive":  # An operation that JAX spells out only as it compiles.
         return [_expanded(step)]
+    if step.name == "linear_solve":
+        solve = functools.partial(step.equation.primitive.impl, **params)
+        return [jax.make_jaxpr(solve)(*(each.aval for each in step.inputs))]
     if step.name == "custom_linear_solve":
         return [params["jaxprs"].solve]
     names = {

@@ -225,7 +225,11 @@ def _cond(step: Step, sizes: Sequence[int]) -> list[Tags]:
 
 @_CONTROL_FLOW.register(*CUSTOM_RULES)
 def _custom(step: Step, sizes: Sequence[int]) -> list[Tags]:
-    return tag_body(step.bodies[0], [step.inputs[at].axes for at in step.passed_inside()], sizes)
+    (body,) = step.bodies
+    results = tag_body(body, [step.inputs[at].axes for at in step.passed_inside()], sizes)
+    if has_rows(*step.inputs) and not has_rows(*body.outputs):
+        step.kind = "inside"  # Its rule may add up the rows, even if its body never reads them.
+    return results
 
 
 def _tag_loop(
