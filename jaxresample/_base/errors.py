@@ -6,12 +6,17 @@ import inspect
 import os
 import traceback
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias, TypeVar
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
-_doubts: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("doubts", default=None)
+_T = TypeVar("_T")
+
+Doubt: TypeAlias = str | Callable[[], Any]
+"""A warning or, if it depends on traced values, what gives its clues (`_results/doubts.py`)."""
+
+_doubts: contextvars.ContextVar[list[Doubt] | None] = contextvars.ContextVar("doubts", default=None)
 _withheld: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "withheld", default=None
 )
@@ -33,8 +38,8 @@ class ResampleWarning(UserWarning):
     """
 
 
-def collected_doubts() -> contextlib.AbstractContextManager[list[str]]:
-    """Gather what `warn` says inside the block, and say each thing once."""
+def collected_doubts() -> contextlib.AbstractContextManager[list[Any]]:
+    """Gather each `Doubt` that `warn` is given inside the block, and say each thing once."""
     return _gathered(_doubts)
 
 
@@ -44,8 +49,8 @@ def withheld_warnings() -> contextlib.AbstractContextManager[list[str]]:
 
 
 @contextlib.contextmanager
-def _gathered(place: contextvars.ContextVar[list[str] | None]) -> Iterator[list[str]]:
-    messages: list[str] = []
+def _gathered(place: contextvars.ContextVar[list[_T] | None]) -> Iterator[list[_T]]:
+    messages: list[_T] = []
     previous = place.set(messages)
     try:
         yield messages
@@ -79,19 +84,20 @@ def first_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {line}" if line else type(error).__name__
 
 
-def doubts_so_far() -> tuple[str, ...]:
+def doubts_so_far() -> tuple[Doubt, ...]:
     """Return what `warn` has said inside the current `collected_doubts` block."""
     return tuple(_doubts.get() or ())
 
 
-def warn(message: str) -> None:
+def warn(message: Doubt) -> None:
     """Warn of a doubt about the numbers, which the call's result will go on showing."""
     doubts = _doubts.get()
     if doubts is not None:
         if message in doubts:
             return
         doubts.append(message)
-    advise(message)
+    if isinstance(message, str):
+        advise(message)
 
 
 def advise(message: str) -> None:

@@ -1,15 +1,20 @@
 """A bootstrap's warnings: of a design that misfits the statistic, and of its replicates."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxresample._base.arrays import Array, as_table
+from jaxresample._base.arrays import Array, as_table, namespace
 from jaxresample._base.errors import collected_doubts, warn, withheld_warnings
 from jaxresample._bootstrap.cluster_copies import warn_if_copies_merge
 from jaxresample._bootstrap.design import Design
 from jaxresample._core.choose import choose
-from jaxresample._core.doubts import warn_if_blind_to_extremes, warn_if_statistic_failed
+from jaxresample._core.doubts import (
+    count_distinct,
+    warn_if_blind_to_extremes,
+    warn_if_statistic_failed,
+)
 from jaxresample._core.inspect import Problem, inspect
 from jaxresample._core.positions import warn_if_rows_are_captured
 from jaxresample._core.run import run
@@ -17,6 +22,7 @@ from jaxresample._data.data import Data
 from jaxresample._results.base import count_of
 from jaxresample._results.checks import ENOUGH_TO_JUDGE, warn_if_wild
 from jaxresample._results.distribution import Distribution
+from jaxresample._results.doubts import Flag, OneOf, check, check_if, possibly, warn_if
 from jaxresample._results.moments import Moments
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.classes import NeedsClasses
@@ -27,6 +33,12 @@ _FEWEST_FOR_A_PILE = 50
 # A maximum ties with 63% of its replicates; the median of a small sample, on both sides, with 30%.
 _PILE = 0.3
 _MOST_COPIES_OF_AN_EXTREME = 3
+_CAUSES_OF_A_PILE = (
+    "The bootstrap fails for an extreme, such as a maximum. Use a parametric scheme, "
+    "jrs.schemes.Parametric(sample), or Subsample(m, rate=1).",
+    "Ties in the data leave the statistic few values to take, so its se and intervals are coarse. "
+    "Use jrs.schemes.Smoothed(), or report a mean or a share.",
+)
 _LEAST_SHARE = 0.001
 # A class that a resample draws k times on average goes missing from a share exp(-k) of them.
 _SAFE_DRAWS = 8
@@ -48,7 +60,7 @@ def warn_if_design_misfits(problem: Problem, design: Design, count: int) -> None
     _warn_if_classes_go_missing(problem, design, count)
 
 
-@np.errstate(all="ignore")
+@check
 def warn_of_replicates(
     problem: Problem,
     replicates: Array | None,
@@ -57,8 +69,6 @@ def warn_of_replicates(
     subsample: bool = False,
 ) -> None:
     """Warn of failed, wild or piled replicates. They are None if they were not kept."""
-    if problem.engine.traced:
-        return
     failed = count_of(moments.failed)
     warn_if_statistic_failed(problem, failed, count, RARE_CLASS, replicates)
     data = problem.data.arguments
@@ -68,37 +78,37 @@ def warn_of_replicates(
 
 
 def _warn_if_piled_up(problem: Problem, replicates: Array, moments: Moments) -> None:
-    reach = moments.spread(0) / 1000 + 4 * problem.epsilon * np.abs(problem.estimate)
-    if (np.abs(replicates - problem.estimate) <= reach).mean(axis=0).max() < _PILE / 2:
-        return  # Most runs end here, with nothing sorted.
-    below, tied = Distribution.of(replicates).shares_around(problem.estimate, problem.epsilon)
-    one_sided = np.minimum(below, 1 - below - tied) < 1e-9
-    piled = (tied >= _PILE) & (tied < 1) & one_sided
-    if not piled.any():
-        return
-    at = int(np.where(piled, tied, 0).argmax())
-    found = f"Replicates pile up on the estimate: {tied[at]:.0%} equal it, all others to one side."
-    if _is_due_to_ties(problem, float(problem.estimate[at])):
-        warn(
-            f"{found} Ties in the data leave the statistic few values to take, so its se and "
-            "intervals are coarse. Use jrs.schemes.Smoothed(), or report a mean or a share."
-        )
-    else:
-        warn(
-            f"{found} The bootstrap fails for an extreme, such as a maximum. Use a parametric "
-            "scheme, jrs.schemes.Parametric(sample), or Subsample(m, rate=1)."
-        )
+    xp = namespace(replicates)
+    reach = moments.spread(0) / 1000 + 4 * problem.epsilon * xp.abs(problem.estimate)
+    near = (abs(replicates - problem.estimate[None]) <= reach[None]).mean(axis=0)
+
+    def count_ties() -> None:
+        below, tied = Distribution.of(replicates).shares_around(problem.estimate, problem.epsilon)
+        one_sided = xp.minimum(below, 1 - below - tied) < 0.5 / len(replicates)
+        piled = (tied >= _PILE) & (tied < 1) & one_sided
+        at = xp.where(piled, tied, 0).argmax()
+        if possibly(piled):
+            warn_if(
+                piled.any(),
+                "Replicates pile up on the estimate: {tied:.0%} equal it, all others to one side. "
+                "{cause}",
+                tied=tied[at],
+                cause=OneOf(_CAUSES_OF_A_PILE, _is_due_to_ties(problem, problem.estimate[at])),
+            )
+
+    check_if(near.max() >= _PILE / 2, count_ties)  # Most runs end here, with nothing sorted.
 
 
-def _is_due_to_ties(problem: Problem, estimate: float) -> bool:
-    tied = False
-    for column in (each for sample in problem.data.samples for each in as_table(sample).T):
-        copies = int((column == estimate).sum())
-        at_an_end = estimate in (column.min(), column.max())
-        if at_an_end and copies <= min(_MOST_COPIES_OF_AN_EXTREME, (len(column) - 1) // 2):
-            return False
-        tied |= copies > 1 or 2 * len(np.unique(column)) <= len(column)
-    return tied
+def _is_due_to_ties(problem: Problem, estimate: Array) -> Flag:
+    tied: Any = False
+    extreme: Any = False
+    for table in map(as_table, problem.data.samples):
+        copies = (estimate == table).sum(axis=0)
+        at_an_end = (estimate == table.min(axis=0)) | (estimate == table.max(axis=0))
+        rare = copies <= min(_MOST_COPIES_OF_AN_EXTREME, (len(table) - 1) // 2)
+        extreme |= (at_an_end & rare).any()
+        tied |= ((copies > 1) | (2 * count_distinct(table) <= len(table))).any()
+    return tied & ~extreme
 
 
 def has_rare_class(statistic: Statistic, data: Data, rows_a_draw: float = 1) -> bool:

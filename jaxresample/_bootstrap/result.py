@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, is_traced, namespace
+from jaxresample._base.arrays import Array, PyTree, namespace
 from jaxresample._base.errors import advise, collected_doubts
 from jaxresample._bootstrap.acceleration import Acceleration, Jackknives
 from jaxresample._bootstrap.intervals import METHODS, method_named
@@ -34,6 +34,7 @@ from jaxresample._engine.settings import is_tracing
 from jaxresample._results import checks, mapping, plots
 from jaxresample._results.base import LIVE, SIZED, STATIC, ResamplingResult, count_of, pytree
 from jaxresample._results.distribution import Distribution
+from jaxresample._results.doubts import Doubts
 from jaxresample._results.intervals import END_NAMES, Interval, Tails
 from jaxresample._results.moments import Moments, Products, deviations
 from jaxresample._results.plots import Ax, Axis
@@ -275,7 +276,7 @@ class BootstrapResult(ResamplingResult):
                 rows, known = again.first_few, again.acceleration
         else:
             rows, known = self._replicates, Acceleration(self._acceleration, self._jackknives)
-        kept, source = known.jackknives and now(known.jackknives), _MappedSource(self, f)
+        kept, source = now(known.jackknives) if known.jackknives else None, _MappedSource(self, f)
         tables = [rows, *(kept.tables() if kept else ())]
         layout, estimate, (replicates, *others), rounding = mapping.apply(
             f, self._layout, self._estimate, tables
@@ -286,11 +287,10 @@ class BootstrapResult(ResamplingResult):
         else:
             moments, products = Moments.around(replicates, estimate), None
         with collected_doubts() as doubts:
-            doubts += checks.apart_from_failures(self._doubts)
+            doubts += self._doubts.apart_from_failures()
             acceleration = kept.acceleration(layout.title) if kept else None
             checks.warn_of_failures(layout, estimate, count_of(moments.failed), self.n_resamples)
-            if not is_traced(replicates):
-                checks.warn_if_wild(layout, estimate, replicates, moments, epsilon, rows)
+            checks.warn_if_wild(layout, estimate, replicates, moments, epsilon, rows)
         lost = kept is None and known.value is not None
         return replace(
             self,
@@ -305,7 +305,7 @@ class BootstrapResult(ResamplingResult):
             _epsilon=epsilon,
             _source=source if self._source else None,
             _units=np.float64(0),
-            _doubts=tuple(doubts),
+            _doubts=Doubts(doubts),
         )
 
     def extend(self, m: int) -> "BootstrapResult":

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from jaxresample._base.arrays import Array, PyTree, is_traced
-from jaxresample._base.errors import collected_doubts, doubts_so_far, withheld_warnings
+from jaxresample._base.errors import Doubt, collected_doubts, doubts_so_far, withheld_warnings
 from jaxresample._bootstrap.acceleration import Acceleration
 from jaxresample._bootstrap.design import Design, read
 from jaxresample._bootstrap.doubts import RARE_CLASS, warn_if_design_misfits, warn_of_replicates
@@ -21,6 +21,7 @@ from jaxresample._core.run import prepare
 from jaxresample._core.ties import rounding_error
 from jaxresample._engine import Job
 from jaxresample._engine.recheck import Rechecked
+from jaxresample._results.doubts import Doubts
 from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products
 
 _TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
@@ -75,7 +76,7 @@ class _Rerun:
     design: Design
     job: Job | Rechecked
     keep: bool
-    doubts: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
     """Those that more replicates would not change."""
     shares: dict[tuple[int, int], tuple[Array, Array]] = field(default_factory=dict)
     """The last inner level, which serves every confidence level."""
@@ -91,7 +92,7 @@ class _Rerun:
             warn_of_replicates(
                 self.problem, values, moments, numbers.stop, self.design.is_subsample
             )
-        return replace(longer, _doubts=(*self.doubts, *doubts))
+        return replace(longer, _doubts=Doubts((*self.doubts, *doubts)))
 
     def recomputed(self, result: BootstrapResult) -> Recomputed:
         # Its own job gives the replicates less the estimate, which rounds them. So trace again.

@@ -22,7 +22,6 @@ from jax.extend.core import JaxprEqn
 from jax.typing import DTypeLike
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, namespace, row_count, take
-from jaxresample._base.errors import warn
 from jaxresample._bootstrap.acceleration import Acceleration
 from jaxresample._bootstrap.result import BootstrapResult, Source
 from jaxresample._bootstrap.summarise import Replicates, summarise
@@ -38,6 +37,7 @@ from jaxresample._jaxpr.graph import bind, rewritten, trace
 from jaxresample._plans.poisson import weighted_sums
 from jaxresample._results.base import count_of
 from jaxresample._results.checks import warn_if_wild, warn_of_failures
+from jaxresample._results.doubts import OneOf, check, check_if, possibly, warn_if
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products, deviations
 from jaxresample._schemes.base import Traits
@@ -119,25 +119,30 @@ def bootstrap_stream(stream: Stream, seed: Array, count: int, keep: bool) -> Boo
     )
     acceleration = stream.acceleration(totals, values) if keep else None
     result = summarise(found, [Traits(stream.why_no_bca)], Acceleration(acceleration))
-    if not stream.engine.traced:
-        _warn_of_doubts(stream, result, lost)
+    _warn_of_doubts(stream, estimate, result._replicates, found.moments, count, lost)
     return result
 
 
-def _warn_of_doubts(stream: Stream, result: BootstrapResult, lost: Array) -> None:
-    layout, estimate, moments = result._layout, result._estimate, result._moments
-    if lost.any():
-        name = layout.labels()[int(lost.argmax())] or layout.title
-        warn(
-            f"Do not trust the estimate, se or interval of {name}: the sums behind it cancel, "
+@check
+def _warn_of_doubts(
+    stream: Stream, estimate: Array, kept: Array | None, moments: Moments, count: int, lost: Array
+) -> None:
+    layout = stream.sums.layout
+    if possibly(lost):
+        warn_if(
+            lost.any(),
+            "Do not trust the estimate, se or interval of {name}: the sums behind it cancel, "
             "and may have lost every digit. If some rows lie far from the first ones, subtract a "
             "typical value from them inside the statistic, or pass the whole table. If it is the "
-            "same on every resample, it needs no interval."
+            "same on every resample, it needs no interval.",
+            name=OneOf(tuple(label or layout.title for label in layout.labels()), lost.argmax()),
         )
-    if stream.nan_policy != "propagate" or np.isfinite(estimate).all():
-        warn_of_failures(layout, estimate, count_of(moments.failed), result.n_resamples)
+    check_if(
+        stream.nan_policy != "propagate" or namespace(estimate).isfinite(estimate).all(),
+        lambda: warn_of_failures(layout, estimate, count_of(moments.failed), count),
+    )
     some_rows = stream.constants.pivot_rows
-    warn_if_wild(layout, estimate, result._replicates, moments, result._epsilon, some_rows)
+    warn_if_wild(layout, estimate, kept, moments, float(np.finfo(estimate.dtype).eps), some_rows)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from jaxresample._base.arrays import Array, is_traced
-from jaxresample._base.errors import advise, collected_doubts, warn, withheld_warnings
+from jaxresample._base.errors import Doubt, advise, collected_doubts, warn, withheld_warnings
 from jaxresample._core.call import Call
 from jaxresample._core.fallback import is_of_the_machine
 from jaxresample._core.inspect import Problem, inspect
@@ -110,7 +110,7 @@ class _Outcomes:
     """Each group's result or failure, and the warnings that are held back until the end."""
 
     call: Call
-    shared_doubts: list[str]
+    shared_doubts: list[Doubt]
     """Those about all the data, which every group's result shows."""
     failed: dict[Hashable, str]
     results: dict[Hashable, StatisticResult] = field(default_factory=dict)
@@ -141,7 +141,7 @@ class _Outcomes:
             raise self._nothing_worked()
         results = {group.label: self.results[group.label] for group in done}
         failed = {g.label: self.failed[g.label] for g in groups if g.label in self.failed}
-        doubts = doubts_of_groups(failed, {label: x._doubts for label, x in results.items()})
+        doubts = doubts_of_groups(failed, {label: x._warnings() for label, x in results.items()})
         self._advise_once()
         if doubts:
             advise("\n".join(doubts))
@@ -151,7 +151,6 @@ class _Outcomes:
             _sizes=tuple(sum(group.sizes) for group in done),
             _names=names,
             _failed=tuple(failed.items()),
-            _doubts=tuple(doubts),
         )
 
     def _call(self, group: Group) -> Call:
@@ -159,7 +158,7 @@ class _Outcomes:
         return _GroupCall(**vars(call), checked=group.data)
 
     @contextlib.contextmanager
-    def _attempt(self, group: Group) -> Iterator[list[str]]:
+    def _attempt(self, group: Group) -> Iterator[list[Doubt]]:
         """Hold back what is said about a group, and record its failure."""
         try:
             with withheld_warnings() as said, collected_doubts() as doubts:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._base.arrays import Array, Sample, is_traced, namespace
-from jaxresample._base.errors import collected_doubts, doubts_so_far, warn
+from jaxresample._base.arrays import Array, Sample, namespace
+from jaxresample._base.errors import Doubt, collected_doubts, doubts_so_far
 from jaxresample._core.choose import Strategy
 from jaxresample._core.doubts import warn_if_statistic_failed
 from jaxresample._core.inspect import Problem, require_unchanged
@@ -26,6 +26,7 @@ from jaxresample._engine.recheck import Rechecked
 from jaxresample._hypothesis.counting import count_on_device
 from jaxresample._hypothesis.result import SignificanceResult
 from jaxresample._plans.base import PlannedSample
+from jaxresample._results.doubts import check, check_if, warn_if
 from jaxresample._results.pvalues import PILOT_SIZE, Cutoffs, pilot_rows
 
 _RARE_CLASS = "If a rare class goes missing from a group, use strata, or return NaN there."
@@ -92,7 +93,7 @@ class _Null:
     question: Question
     job: Job | Rechecked
     rounding: Callable[[], Array]
-    doubts: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
     """Those that more replicates would not change."""
 
     def run(self, count: int, pilots: Job | Rechecked) -> SignificanceResult:
@@ -165,11 +166,7 @@ class _Judge:
             _n_counted=0 if counts is None else count,
             _source=self,
         )
-        failed = result.n_failed
-        if is_traced(problem.estimate, failed) or not np.isinf(problem.estimate).any():
-            warn_if_statistic_failed(problem, failed, count)
-        elif failed:  # Unlike a bootstrap, a test can rank an infinite estimate.
-            warn(f"{failed:,} of {count:,} replicates are NaN, and are left out.")
+        _warn_of_failures(problem, result.n_failed, count)
         return result
 
     def extended(self, result: SignificanceResult, count: int) -> SignificanceResult:
@@ -203,6 +200,18 @@ class _Judge:
             return self.summarise(numbers.stop, counts=result._counts + self.counts(numbers))
         values = [result._replicates, self.replicates(numbers)]
         return self.summarise(numbers.stop, values=namespace(values).concatenate(values))
+
+
+@check
+def _warn_of_failures(problem: Problem, failed: Array | int, count: int) -> None:
+    # Unlike a bootstrap, a test can rank an infinite estimate.
+    infinite = namespace(problem.estimate).isinf(problem.estimate).any()
+    check_if(~infinite, lambda: warn_if_statistic_failed(problem, failed, count))
+    warn_if(
+        infinite & (failed > 0),
+        f"{{failed:,.0f}} of {count:,} replicates are NaN, and are left out.",
+        failed=failed,
+    )
 
 
 def require_alike(data: Data, action: str) -> None:

@@ -33,6 +33,7 @@ from jaxresample._hypothesis.regressors import Regression, read_regression
 from jaxresample._hypothesis.wild_result import WildTestResult
 from jaxresample._plans.bits import replicate_key
 from jaxresample._plans.variates import WILD_WEIGHTS, equally_likely, numbered_pattern
+from jaxresample._results.doubts import warn_if
 from jaxresample._results.layout import Layout
 from jaxresample._results.pvalues import ALTERNATIVES
 
@@ -113,8 +114,10 @@ def wild_test(
     count, seed = _count_and_seed(weights, regression.n_clusters, count, key)
     fit = _fit_by_cluster(regression)
     _warn_if_few(regression.n_clusters, "rows" if clusters is None else "clusters", weights)
-    if not is_traced(fit.se) and np.isnan(fit.se):
-        warn("The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.")
+    warn_if(
+        namespace(fit.se).isnan(fit.se),
+        "The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.",
+    )
     t = (fit.estimate - value) / fit.se
     fit, t = engine.put((fit, t)) if engine.traced else (fit, t)
     terms, rounding = _run_refits(engine, fit, weights, seed, count)

@@ -67,7 +67,9 @@ def abc_interval(
     problem = inspect_with_weights(call, call.read(), "abc_interval", derivatives=True)
     reweighting = Reweighting.of(problem)
     influence = influence_of(reweighting)
-    warn_if_not_smooth(problem, influence, "ABC interval", misses_jumps(reweighting, influence))
+    warn_if_not_smooth(
+        problem, influence, "ABC interval", lambda: misses_jumps(reweighting, influence)
+    )
     levels = np.array(tails.closed, problem.on_device.dtype)
     slopes, bias = per_unit(influence, reweighting.sizes).T, deferred_bias(problem, reweighting)()
     job = reweighting.prepare("ABC", _ends, *problem.engine.put((slopes, bias)), levels)

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, is_traced, matmul, take
-from jaxresample._base.errors import warn
+from jaxresample._core.doubts import all_finite
 from jaxresample._core.fallback import why_untraceable
 from jaxresample._data.options import engine_for
 from jaxresample._jackknife.derivatives import deferred, influence_of, per_unit, second_derivative
 from jaxresample._jackknife.reweighting import ArrayFunction, Reweighting, Snapshot
 from jaxresample._results import checks, mapping
+from jaxresample._results.doubts import check, warn_if
 from jaxresample._results.layout import Layout
 
 
@@ -67,12 +68,12 @@ def apply(
     return mapped, value, found, deferred(engine, mapped_bias)
 
 
+@check
 def _warn_of_doubts(layout: Layout, estimate: Array, before: Array, after: Array) -> None:
     checks.warn_of_failures(layout, estimate, 0, 1)
-    if is_traced(estimate, before, after) or not np.isfinite(estimate).all():
-        return
-    if before.any() and not (after.any() and np.isfinite(after).all()):
-        warn(
-            f"The influence values of {layout.title} are all zero, or not all finite: it is flat "
-            "or has no slope at the estimate, so its se means nothing. Use jrs.bootstrap."
-        )
+    warn_if(
+        all_finite(estimate) & before.any() & ~(after.any() & all_finite(after)),
+        "The influence values of {name} are all zero, or not all finite: it is flat or has no "
+        "slope at the estimate, so its se means nothing. Use jrs.bootstrap.",
+        name=layout.title,
+    )

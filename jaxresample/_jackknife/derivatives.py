@@ -11,7 +11,6 @@ from jax.extend import core
 from jax.typing import DTypeLike
 
 from jaxresample._base.arrays import Array, PyTree, matmul, namespace, take
-from jaxresample._base.errors import warn
 from jaxresample._core.choose import choose
 from jaxresample._core.inspect import Problem
 from jaxresample._core.run import Router, parts_varying, prepare_job
@@ -26,6 +25,7 @@ from jaxresample._jaxpr.graph import Graph, nested_graphs, trace
 from jaxresample._jaxpr.versions import jax_function_name
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.deletion import OneRowReweighted
+from jaxresample._results.doubts import Flag, warn_if
 from jaxresample._results.moments import length
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.derived import Derived
@@ -104,7 +104,7 @@ def _passes(statistic: Reweighting, in_reverse: bool) -> Job:
 def _could_be_wrong(statistic: Reweighting) -> bool:
     graph, use = statistic.of_rows.graph, statistic.row_use
     has_rules = statistic.is_users and any(map(_has_unknown_rule, graph.equations))
-    # The weights form runs a solver without its rule, and a trace has no `misses_jumps`.
+    # The weights form runs a solver without its rule, and a trace may never run `misses_jumps`.
     has_solver = statistic.engine.traced and use and use.may_jump and "inside" in use.kinds
     return bool(has_rules or has_solver or decomposes(graph))
 
@@ -120,7 +120,7 @@ def _has_unknown_rule(equation: core.JaxprEqn) -> bool:
 
 
 def _checked(statistic: Reweighting, influence: Array) -> Array:
-    """Warn if the derivatives are not those of the values. A trace gives NaN instead."""
+    """Warn if the derivatives are not those of the values. A trace also gives NaN."""
     step, xp = statistic.epsilon**0.2, namespace(influence)
     predicted, (near, far) = _trial_slopes(statistic, influence, [step, 2 * step])
     # Sorted rows have corners at equal weights, where the two sides differ a little.
@@ -128,27 +128,26 @@ def _checked(statistic: Reweighting, influence: Array) -> Array:
     share = _LARGEST_SHARE_MISSED if sorts else _LARGEST_SHARE_MISSED_IF_SMOOTH
     noise = 4 * length(near - far) + 16 * statistic.epsilon / step * abs(statistic.estimate)
     wrong = length(near - predicted) > share * length(near) + noise
-    if statistic.engine.traced:
-        return xp.where(wrong[None], np.nan, influence)
-    if wrong.any():
-        warn(
-            f"The derivatives of {statistic.name} disagree with how its value changes, so its "
-            "influence values are wrong. Look for stop_gradient, a custom derivative or equal "
-            "eigenvalues, or use jrs.positive_jackknife, which needs no derivative."
-        )
-    return influence
+    warn_if(
+        wrong.any(),
+        "The derivatives of {name} disagree with how its value changes, so its influence values "
+        "are wrong. Look for stop_gradient, a custom derivative or equal eigenvalues, or use "
+        "jrs.positive_jackknife, which needs no derivative.",
+        name=statistic.name,
+    )
+    return xp.where(wrong[None], np.nan, influence) if statistic.engine.traced else influence
 
 
-def misses_jumps(statistic: Reweighting, influence: Array) -> bool:
+def misses_jumps(statistic: Reweighting, influence: Array) -> Flag:
     """Return whether a plain function moves by steps, as a median does, which derivatives miss.
 
     Large random changes of all the weights are compared with what the influence predicts.
     """
-    if statistic.engine.traced or not (statistic.row_use and statistic.row_use.may_jump):
+    if not (statistic.row_use and statistic.row_use.may_jump):
         return False
     predicted, (found,) = _trial_slopes(statistic, influence, [1])
-    noise = statistic.epsilon**0.75 * np.abs(statistic.estimate)
-    return bool((length(found - predicted) > _LARGEST_SHARE_MISSED * length(found) + noise).any())
+    noise = statistic.epsilon**0.75 * abs(statistic.estimate)
+    return (length(found - predicted) > _LARGEST_SHARE_MISSED * length(found) + noise).any()
 
 
 def _trial_slopes(

@@ -1,5 +1,6 @@
 """Influence values and curves: how a statistic changes as mass moves to one row."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -29,6 +30,7 @@ from jaxresample._jackknife.result import (
 )
 from jaxresample._jackknife.reweighting import Reweighting
 from jaxresample._plans.deletion import OneRowReweighted
+from jaxresample._results.doubts import Flag
 from jaxresample._results.moments import deviations
 from jaxresample._schemes.clusters import read_clusters
 from jaxresample._statistics.derived import Derived
@@ -78,7 +80,7 @@ def infinitesimal_jackknife(
     problem = inspect_with_weights(call, checked, "infinitesimal_jackknife", derivatives=True)
     reweighting = Reweighting.of(problem, groups)
     influence, bias = influence_of(reweighting), deferred_bias(problem, reweighting)
-    jumps = misses_jumps(reweighting, influence)
+    jumps = functools.partial(misses_jumps, reweighting, influence)
     _warn_of_doubts(problem, influence, "infinitesimal jackknife", jumps)
     # The bias rests on the same derivatives, so it is NaN where they are.
     later = DeferredArray(lambda: bias() + 0 * influence[0])
@@ -219,6 +221,8 @@ def inspect_with_weights(call: Call, data: Data, method: str, derivatives: bool)
     return problem
 
 
-def _warn_of_doubts(problem: Problem, influence: Array, method: str, jumps: bool = False) -> None:
+def _warn_of_doubts(
+    problem: Problem, influence: Array, method: str, jumps: Callable[[], Flag] = lambda: False
+) -> None:
     warn_if_not_finite(problem, influence, f"The {method}'s influence values")
     warn_if_not_smooth(problem, influence, method, jumps)

@@ -16,6 +16,7 @@ from jaxresample._engine.memory import require_covariance_memory
 from jaxresample._jackknife import chain_rule
 from jaxresample._results import checks, mapping, plots
 from jaxresample._results.base import STATIC, ResamplingResult, StatisticResult, pytree
+from jaxresample._results.doubts import Doubts
 from jaxresample._results.intervals import (
     Bound,
     Interval,
@@ -163,7 +164,7 @@ class JackknifeResult(StudentResult, ResamplingResult):
         result = replace(self, _layout=layout, _estimate=estimate, _replicates=replicates)
         with collected_doubts() as doubts:
             checks.warn_of_failures(layout, estimate, result.n_failed, len(replicates))
-        return replace(result, _doubts=(*checks.apart_from_failures(self._doubts), *doubts))
+        return replace(result, _doubts=Doubts((*self._doubts.apart_from_failures(), *doubts)))
 
     def plot(
         self,
@@ -391,7 +392,7 @@ class InfinitesimalResult(InfluenceResult):
             _estimate=estimate,
             _influence=influence,
             _bias=DeferredArray(bias),
-            _doubts=(*checks.apart_from_failures(self._doubts), *doubts),
+            _doubts=Doubts((*self._doubts.apart_from_failures(), *doubts)),
         )
 
     def _columns(self) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxresample._base.arrays import Array, as_table, divide, is_traced, namespace, take
+from jaxresample._base.arrays import Array, divide, namespace, take
 from jaxresample._core.call import entry_point
 from jaxresample._core.inspect import keys_for
 from jaxresample._data.data import Data
@@ -109,9 +109,7 @@ def _run_resamples(task: Task, keys: Callable[[jax.Array], jax.Array], count: in
 def _summarise(task: Task, data: Data, totals: _LossTotals, count: int) -> BootstrapErrorResult:
     """Build the result from the total losses, and warn of failed fits."""
     failed = count_of(totals.failed)
-    # Missing values that the caller chose to keep fail every fit, and the NaN results say so.
-    if not is_traced(failed) and (failed < count or np.isfinite(as_table(data.arguments)).all()):
-        warn_of_failed_fits(int(failed), int(totals.infinite), count)
+    warn_of_failed_fits(data.arguments, failed, totals.infinite, count)
     row_errors = divide(totals.left_out_losses, totals.times_left_out, otherwise=0)
     return BootstrapErrorResult(
         apparent=task.apparent_error,

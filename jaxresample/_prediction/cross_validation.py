@@ -14,7 +14,6 @@ from jaxresample._models.losses import Loss, read_loss
 from jaxresample._models.model import as_model, predict
 from jaxresample._plans.deletion import LeaveWindowOut
 from jaxresample._prediction.doubts import (
-    classifies,
     warn_if_a_class_is_never_fitted,
     warn_if_losses_are_not_finite,
 )
@@ -83,8 +82,8 @@ def cross_validate(
 def run_folds(task: Task, folds: Folds) -> tuple[Array, Array]:
     """Return the held-out predictions and their losses, fold after fold."""
     # Before the fits, since a missing class may make one raise.
-    if classifies(task.model, task.scoring, task.responses, task.fitted):
-        warn_if_a_class_is_never_fitted(task.responses, folds)
+    of_classes = task.scoring.scores_classes or task.model._predicts in ("probabilities", "labels")
+    warn_if_a_class_is_never_fitted(task.responses, folds, of_classes, task.fitted.shape)
     rows = len(task.y)
     if task.on_host or len(folds.size) != rows or (folds.trained != rows - 1).any():
         return _refit(task, folds)

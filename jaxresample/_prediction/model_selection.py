@@ -79,7 +79,8 @@ def select_model(
     folds = folds_of(criterion, "criterion", x, kept, key)
     results = [summarise_folds(task, folds, *run_folds(task, folds)) for task in tasks]
     responses = inputs[0].data.arguments[1]
-    warn_if_labels_meet_probabilities(models, scoring, responses, [r.predictions for r in results])
+    predictions = [r.predictions for r in results]
+    warn_if_labels_meet_probabilities(list(models.items()), scoring, responses, predictions)
     errors, spreads = _stacked([r.error for r in results]), _stacked([r.se for r in results])
     return ModelSelectionResult(errors, spreads, tuple(models), "cross-validation")
 

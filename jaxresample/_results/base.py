@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, is_traced, namespace
+from jaxresample._base.errors import Doubt
 from jaxresample._engine.later import now
 from jaxresample._engine.settings import with_own_settings
 from jaxresample._results import plots
+from jaxresample._results.doubts import Doubts
 from jaxresample._results.layout import Layout
 from jaxresample._results.plots import Ax, Axis, LabelledInterval
 from jaxresample._results.storage import Stored, fields_of
@@ -61,21 +63,11 @@ class _Deferred:
         vars(result)[self.name] = value
 
 
-class Doubts(tuple[str, ...]):
-    """A result's warnings. All compare equal, so that they never change its tree structure."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Doubts)
-
-    def __hash__(self) -> int:
-        return 0
-
-
 @pytree
 class Result(Stored):
     """The base of every result. A subclass supplies `_table`, `_tidy` and `_is_single`."""
 
-    _doubts: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=STATIC)
+    _doubts: Doubts = dataclasses.field(default=Doubts(), kw_only=True)
     """The warnings of the call that made it."""
     _library: str = dataclasses.field(default="pandas", kw_only=True, metadata=STATIC)
     """Whose data frames it gives."""
@@ -93,10 +85,8 @@ class Result(Stored):
                 setattr(cls, name, with_own_settings(member))
 
     def __post_init__(self) -> None:
-        # JAX rebuilds a result from a structure that others share. A traced or stacked one may
-        # come to hold their numbers, so it must not inherit this one's doubts.
-        inherited = isinstance(self._doubts, Doubts) and self._doubts and not self._is_single()
-        object.__setattr__(self, "_doubts", Doubts(() if inherited else self._doubts))
+        if type(self._doubts) is tuple:  # As it is stored.
+            object.__setattr__(self, "_doubts", Doubts(self._doubts))
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 vars(self)[name] = view = value.view()
@@ -148,31 +138,38 @@ class Result(Stored):
 
     def _as_dict(self, *doubts: str, **more: PyTree) -> dict[str, Any]:
         summaries = _as_python({name: getattr(self, name) for name in self._reported} | more)
-        doubts = (*self._doubts, *doubts)
+        doubts = (*self._warnings(), *doubts)
         return summaries | {"doubts": list(doubts)} if doubts else summaries
 
-    def _doubting(self, doubts: Sequence[str]) -> Self:
+    def _warnings(self) -> list[str]:
+        """Return the doubts that it shows."""
+        return self._doubts.texts()
+
+    def _doubting(self, doubts: Sequence[Doubt]) -> Self:
         """Return a copy that also shows ``doubts``."""
-        return dataclasses.replace(self, _doubts=(*self._doubts, *doubts)) if doubts else self
+        return self._with(_doubts=Doubts((*self._doubts, *doubts))) if doubts else self
 
     def _answering_in(self, library: str) -> Self:
         """Return a copy whose `to_frame` uses ``library``."""
-        if library == self._library:
-            return self
-        return dataclasses.replace(self, _library=library, _doubts=tuple(self._doubts))
+        return self if library == self._library else self._with(_library=library)
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a changed copy. `dataclasses.replace` would read the deferred fields."""
+        return type(self)(**{x.name: vars(self)[x.name] for x in fields_of(self)} | changes)
 
     def _captioned(self, panels: _Panels, *doubts: str) -> _Panels:
         """Write the result's doubts, and any others, under a plot."""
-        plots.caption(panels, (*self._doubts, *doubts))
+        plots.caption(panels, (*self._warnings(), *doubts))
         return panels
 
     def _state(self) -> dict[str, Any]:
-        return {**super()._state(), "_doubts": tuple(self._doubts)}
+        doubts = self._doubts.texts() if self._is_single() else self._doubts
+        return {**super()._state(), "_doubts": tuple(doubts)}
 
     @with_own_settings
     def _shown(self) -> Table:
         table = self._table()
-        return dataclasses.replace(table, doubts=(*self._doubts, *table.doubts))
+        return dataclasses.replace(table, doubts=(*self._warnings(), *table.doubts))
 
     def _table(self) -> Table:
         """Return what printing shows."""
@@ -238,7 +235,7 @@ class StatisticResult(Result):
         doubts: Sequence[str] = (),
         simultaneous: bool = False,
     ) -> Ax:
-        notes = len(self._doubts) + len(doubts)
+        notes = len(self._warnings()) + len(doubts)
         panels = plots.overview(
             kind, ax, self._layout, self._estimate, se, interval, x, notes, simultaneous
         )

@@ -3,14 +3,17 @@
 ``inputs`` are what the statistic was computed from. Their size says what is mere rounding.
 """
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, is_traced
-from jaxresample._base.errors import advise, warn
+from jaxresample._base.arrays import Array, PyTree, is_traced, namespace
+from jaxresample._base.errors import advise
 from jaxresample._results.distribution import Distribution
+from jaxresample._results.doubts import FAILED, UNDEFINED, OneOf, check, check_if, possibly, warn_if
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments
 
@@ -19,27 +22,25 @@ ENOUGH_TO_JUDGE = 2000
 _FEWEST_TO_JUDGE = 30
 # In standard errors. Even a maximum lies within about one of its replicates' mean.
 _FAR = 4
-_FAILED, _UNDEFINED = "replicates failed", "is NaN or infinite on the sample itself"
 
 
-def apart_from_failures(doubts: Iterable[str]) -> tuple[str, ...]:
-    """Return the doubts that `map` keeps. It counts failures afresh."""
-    return tuple(doubt for doubt in doubts if _FAILED not in doubt and _UNDEFINED not in doubt)
-
-
+@check
 def warn_of_failures(layout: Layout, estimate: Array, failed: int | Array, total: int) -> None:
-    if is_traced(estimate, failed):
-        return
-    if not np.isfinite(estimate).all():
-        warn(
-            f"The value of {layout.title} {_UNDEFINED}, so it has no summaries. Look for a "
-            "division by zero, or a value outside the function's domain."
-        )
-    elif failed:
-        warn(
-            f"{failed:,} of {total:,} {_FAILED} ({failed / total:.2%}): {layout.title} was not "
-            "finite on them. They are left out of the summaries, and counted in n_failed."
-        )
+    defined = namespace(estimate).isfinite(estimate).all()
+    warn_if(
+        ~defined,
+        f"The value of {{name}} {UNDEFINED}, so it has no summaries. Look for a division by zero, "
+        "or a value outside the function's domain.",
+        name=layout.title,
+    )
+    warn_if(
+        defined & (failed > 0),
+        f"{{failed:,.0f}} of {total:,} {FAILED} ({{share:.2%}}): {{name}} was not finite on them. "
+        "They are left out of the summaries, and counted in n_failed.",
+        failed=failed,
+        share=failed / total,
+        name=layout.title,
+    )
 
 
 def warn_if_out_of_range(covariance: Array, se: Callable[[], Array]) -> None:
@@ -55,7 +56,7 @@ def warn_if_out_of_range(covariance: Array, se: Callable[[], Array]) -> None:
         )
 
 
-@np.errstate(all="ignore")
+@check
 def warn_if_wild(
     layout: Layout,
     estimate: Array,
@@ -73,38 +74,48 @@ def warn_if_wild(
 def _warn_if_far_from_estimate(
     layout: Layout, estimate: Array, moments: Moments, epsilon: float, inputs: PyTree
 ) -> None:
-    excess = np.abs(moments.average) - _FAR * moments.spread(1)
-    far = (excess > epsilon**0.75 * np.abs(estimate)) & (moments.count >= _FEWEST_TO_JUDGE)
-    if not far.any():
+    xp = namespace(estimate, moments.mean)
+    excess = xp.abs(moments.average) - _FAR * moments.spread(1)
+    far = (excess > epsilon**0.75 * abs(estimate)) & (moments.count >= _FEWEST_TO_JUDGE)
+    if not possibly(far):
         return
     # A statistic that is zero but for rounding has a bias of that size, and no spread.
-    if (far := far & (excess > 64 * epsilon * min(_largest(inputs), 1e9))).any():
-        at = int(far.argmax())
-        value, name = estimate[at], layout.labels()[at]
-        warn(
-            f"The estimate{name and ' of ' + name}, {value:.4g}, lies far outside its "
-            f"replicates, which average {value + moments.average[at]:.4g}, so no interval can "
-            "be trusted. Pass every per-row array as data, with paired=True, and check that the "
-            "scheme suits the data and that the statistic allows for repeated rows."
-        )
+    far = far & (excess > 64 * epsilon * xp.minimum(_largest(inputs), 1e9))
+    at = far.argmax()
+    value = xp.asarray(estimate)[at]
+    warn_if(
+        far.any(),
+        "The estimate{name}, {value:.4g}, lies far outside its replicates, which average "
+        "{average:.4g}, so no interval can be trusted. Pass every per-row array as data, with "
+        "paired=True, and check that the scheme suits the data and that the statistic allows for "
+        "repeated rows.",
+        name=OneOf(tuple(name and f" of {name}" for name in layout.labels()), at),
+        value=value,
+        average=value + moments.average[at],
+    )
 
 
 def _warn_if_blown_up(
     estimate: Array, replicates: Array, moments: Moments, epsilon: float, inputs: PyTree
 ) -> None:
-    limit = epsilon**-0.75
-    suspects = moments.spread(1) > limit * np.abs(estimate)
-    if suspects.any():
-        typical = Distribution.of(np.abs(replicates[:, suspects])).quantile(0.25)
-        typical = np.maximum(typical, np.abs(estimate[suspects]))
-        noise = _largest(inputs) / limit
-        if ((moments.spread(1)[suspects] > limit * typical) & (typical > noise)).any():
-            warn(
-                "Some replicates are vastly larger than the rest, as when a denominator is zero "
-                "but for rounding, so se and bias mean nothing. Use the percentile interval, or "
-                "have the statistic return NaN there."
-            )
+    limit, spread = epsilon**-0.75, moments.spread(1)
+    suspects = spread > limit * abs(estimate)
+
+    def compare_with_the_bulk() -> None:
+        some: Any = slice(None) if is_traced(suspects) else suspects
+        xp = namespace(replicates)
+        typical = Distribution.of(xp.abs(replicates[:, some])).quantile(0.25)
+        typical = xp.maximum(typical, abs(estimate[some]))
+        warn_if(
+            ((spread[some] > limit * typical) & (typical > _largest(inputs) / limit)).any(),
+            "Some replicates are vastly larger than the rest, as when a denominator is zero "
+            "but for rounding, so se and bias mean nothing. Use the percentile interval, or "
+            "have the statistic return NaN there.",
+        )
+
+    check_if(suspects.any(), compare_with_the_bulk)
 
 
-def _largest(inputs: PyTree) -> float:
-    return max(np.nanmax(np.abs(leaf)) for leaf in jax.tree.leaves(inputs))
+def _largest(inputs: PyTree) -> Array:
+    xp = namespace(inputs)
+    return functools.reduce(xp.maximum, (xp.nanmax(abs(x)) for x in jax.tree.leaves(inputs)))

@@ -15,6 +15,7 @@ from jaxresample._data.frames import distinct_names
 from jaxresample._data.grouping import plain_label
 from jaxresample._engine.memory import TooLarge
 from jaxresample._results.base import STATIC, Result, pytree
+from jaxresample._results.doubts import Doubts
 from jaxresample._results.intervals import END_NAMES
 from jaxresample._results.plots import Ax, forest
 from jaxresample._results.table import LabelledTable, Table, formatted
@@ -112,7 +113,7 @@ class GroupedResult(Result, Mapping[Any, Any]):
             _labels=tuple(results),
             _sizes=tuple(self._sizes[self._places[label]] for label in results),
             _failed=tuple(failed.items()),
-            _doubts=tuple(doubts_of_groups(failed, {k: x._doubts for k, x in results.items()})),
+            _doubts=Doubts(),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -130,7 +131,7 @@ class GroupedResult(Result, Mapping[Any, Any]):
             "by": list(self._names),
             "groups": [{"label": label, "n": n, **each.to_dict()} for label, n, each in groups],
             "failed": [{"label": label, "reason": reason} for label, reason in self._failed],
-            **({"doubts": list(self._doubts)} if self._doubts else {}),
+            **({"doubts": doubts} if (doubts := self._warnings()) else {}),
         }
 
     def plot(self, ax: Ax = None) -> Any:
@@ -159,7 +160,7 @@ class GroupedResult(Result, Mapping[Any, Any]):
             self._statistic,
             ", ".join(self._names),
             f"95% {self._intervals} interval",
-            len(self._doubts) + len(doubts),
+            len(self._warnings()) + len(doubts),
         )
         return self._captioned(panels, *doubts)
 
@@ -175,9 +176,16 @@ class GroupedResult(Result, Mapping[Any, Any]):
     def _intervals(self) -> str:
         return " or ".join(sorted({getattr(r, "_default_method", "t") for r in self._results}))
 
+    def _warnings(self) -> list[str]:
+        warned = {
+            label: result._warnings()
+            for label, result in zip(self._labels, self._results, strict=True)
+        }
+        return list(dict.fromkeys([*doubts_of_groups(self.failed, warned), *super()._warnings()]))
+
     def _answering_in(self, library: str) -> Self:
         results = tuple(result._answering_in(library) for result in self._results)
-        return replace(self, _results=results, _library=library, _doubts=tuple(self._doubts))
+        return replace(self, _results=results, _library=library)
 
     def _has_intervals(self) -> bool:
         return True

@@ -21,6 +21,7 @@ Format 1 also lacks ``_doubts``, ``_library``, ``_jackknives`` and ``_units``.
 _STORED = {
     "BootstrapErrorResult": "_prediction.result:BootstrapErrorResult",
     "BootstrapResult": "_bootstrap.result:BootstrapResult",
+    "Clues": "_results.doubts:Clues",
     "CrossValidationResult": "_prediction.result:CrossValidationResult",
     "Dealt": "_bootstrap.acceleration:GroupsLeftOut",
     "GroupedResult": "_results.grouped:GroupedResult",
