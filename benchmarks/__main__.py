@@ -11,6 +11,7 @@ from benchmarks import (
     gradients,
     influence,
     metrics,
+    numpy_code,
     pieces,
     scale,
     speed,
@@ -21,6 +22,7 @@ from benchmarks.harness import RESULTS, machine, publish, save
 SUITES = {
     "speed": speed,
     "derived": derived,
+    "numpy_code": numpy_code,
     "cold": cold,
     "frames": frames,
     "calibrated": calibrated,

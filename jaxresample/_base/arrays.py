@@ -40,6 +40,11 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if _holds(jax.Array, trees) else np
 
 
+def is_plain(value: object) -> bool:
+    """Whether it is one NumPy array or number, which spares a walk through its structure."""
+    return type(value) in _OF_THE_HOST
+
+
 def is_traced(*trees: PyTree) -> bool:
     return _holds(jax.core.Tracer, trees)
 

@@ -26,7 +26,7 @@ from jaxresample._bootstrap.stream import (
     poisson_sums,
 )
 from jaxresample._core.call import Call, traceable
-from jaxresample._core.explain import best_form
+from jaxresample._core.explain import explanation
 from jaxresample._core.inspect import layout_of
 from jaxresample._data import pieces
 from jaxresample._data.data import Data, RawData, names_of
@@ -95,7 +95,9 @@ class _BatchStream(Stream):
                 model, self.derivation = _derive(statistic, data)
             except Underivable as own:
                 with pieces.explaining_the_trial(TRIAL_ROWS):
-                    reason = best_form(replace(_on_piece(call, first), paired=True), labels)[1]
+                    reason = explanation(
+                        replace(_on_piece(call, first), paired=True), labels
+                    ).reason
                 _refuse_statistic(statistic, reason or str(own), "The first piece has")
             layout = layout_of(self.derivation.shapes, statistic, data.columns)
             self.sums = BlockSums.of(self.derivation, layout)

@@ -8,7 +8,7 @@ from jaxresample._base.arrays import PyTree
 from jaxresample._base.errors import withheld_warnings
 from jaxresample._core.call import Call, entry_point
 from jaxresample._core.inspect import inspect
-from jaxresample._data.data import Data
+from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.keys import ANY_KEY
 
 _MEANINGS = {
@@ -17,6 +17,7 @@ _MEANINGS = {
     "rows": "it runs compiled, on each resample's rows",
     "host": "it runs in Python, one resample at a time",
 }
+_BY_AXIS = "it runs in Python, on many resamples at a time, through its axis argument"
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,11 @@ class Explanation:
     """What the function is given, and whether it is compiled."""
     passed_over: tuple[str, ...] = ()
     """Each faster way to give it the data, and why that did not serve."""
+    by_axis: bool = False
+    """Whether code in Python gets many resamples in one call, through its ``axis``."""
 
     def __repr__(self) -> str:
-        lines = [f"{self.form}: {_MEANINGS[self.form]}."]
+        lines = [f"{self.form}: {_BY_AXIS if self.by_axis else _MEANINGS[self.form]}."]
         lines += [f"What bars more: {self.reason}."] * (self.reason is not None)
         lines += [f"It receives {self.receives}."] * bool(self.receives)
         return "\n".join([*lines, *(f"Not {each}." for each in self.passed_over)])
@@ -56,6 +59,7 @@ def explain(
     Explanation
         ``form`` is "sums", "weights", "rows" or "host", and ``reason`` is what bars a better one.
         ``receives`` says what the function is given, and ``passed_over`` why nothing faster did.
+        ``by_axis`` says whether code in Python gets many resamples in one call.
 
     Examples
     --------
@@ -65,16 +69,17 @@ def explain(
     ['sums', 'weights', 'rows']
     """
     call = Call(statistic, data, paired, args, "propagate", None, None, None)
-    form, reason, checked = best_form(call)
-    return Explanation(form, reason, checked.receives, checked.passed_over)
+    return explanation(call)
 
 
-def best_form(call: Call, labels: tuple[str, ...] = ()) -> tuple[str, str | None, Data]:
+def explanation(call: Call, labels: tuple[str, ...] = ()) -> Explanation:
     with withheld_warnings():
         data = call.read(least_rows=1, designs=labels)
         problem = inspect(call, data, ANY_KEY)
+    statistic = problem.statistic
     with problem.engine.precision():
-        form, reason = problem.statistic.best_form(problem.on_device.arguments)
+        form, reason = statistic.best_form(problem.on_device.arguments)
+        by_axis = isinstance(statistic, OnHost) and bool(statistic.by_axis(data.arguments))
     if data.why_in_python:
-        reason = f"JAX cannot trace {problem.statistic.name} ({data.why_in_python})"
-    return form, reason, data
+        reason = f"JAX cannot trace {statistic.name} ({data.why_in_python})"
+    return Explanation(form, reason, data.receives, data.passed_over, by_axis)

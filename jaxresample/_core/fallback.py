@@ -56,8 +56,8 @@ def evaluate_anywhere(
             raise
         raise cause from None
     advise(
-        f"JAX cannot trace {name} ({why_in_python}), so it runs in plain Python, one resample at "
-        f"a time. Write it with jax.numpy for speed{remedy}."
+        f"JAX cannot trace {name} ({why_in_python}), so it runs in plain Python. "
+        f"Write it with jax.numpy for speed{remedy}."
     )
     return value, True
 

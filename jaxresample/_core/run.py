@@ -5,17 +5,17 @@ place that pairs it with the fallback route, which recomputes those replicates.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxresample._base.arrays import Array, PyTree, namespace, take
 from jaxresample._core.choose import Strategy, choose
 from jaxresample._core.inspect import Problem
 from jaxresample._engine import Job
+from jaxresample._engine.finishing import Deliver, Finish
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._plans.deletion import DeleteOne, Unchanged
@@ -71,26 +71,38 @@ def prepare(
 
     ``hint`` is what to suggest if a statistic in plain Python raises.
     """
-    finish, dtype = problem.statistic.finish, problem.on_device.dtype
+    finish, dtype = finish_of(problem), problem.on_device.dtype
     centre = problem.estimate if centred else None
-
-    def flat(value: PyTree, dtype: DTypeLike, centre: Array | None) -> Array:
-        vector = problem.layout.flatten(value, dtype)
-        return vector if centre is None else vector - centre.astype(dtype)
 
     def build(router: Router, centre: Array | None) -> Route:
         route = router(parts(router.problem))
-        return route if finish else lambda number: flat(route(number), dtype, centre)
+
+        def flat(number: Array) -> Array:
+            vector = problem.layout.flatten(route(number), dtype)
+            return vector if centre is None else vector - centre
+
+        return route if finish else flat
+
+    def finish_centred(chunks: Iterator[PyTree], deliver: Deliver) -> None:
+        assert finish
+        finish(chunks, lambda values: deliver(values - centre))
 
     return prepare_job(
         problem,
         strategy,
         build,
         centre if centre is None else centre.astype(dtype),
-        finish=finish and (lambda drawn: flat(finish(drawn), np.float64, centre)),
+        finish=finish_centred if finish and centred else finish,
         hint=hint,
         shortcuts=shortcuts,
     )
+
+
+def finish_of(problem: Problem) -> Finish | None:
+    """Return what makes flat replicates of a route's draws, if the statistic is plain Python."""
+    finish = problem.statistic.finish
+    flat = functools.partial(problem.layout.flatten, dtype=np.float64)
+    return finish and functools.partial(finish, problem.data.arguments, flat)
 
 
 def prepare_job(
@@ -98,7 +110,7 @@ def prepare_job(
     strategy: Strategy,
     build: Callable[..., Route],
     *inputs: PyTree,
-    finish: Callable[[PyTree], PyTree] | None = None,
+    finish: Finish | None = None,
     hint: str = "",
     shortcuts: bool = True,
 ) -> Job | Rechecked:

@@ -44,8 +44,13 @@ class FrameEncoding(Encoding):
         self, rows: np.ndarray | None, keeps_index: bool = False, changed: "Sequence[Series]" = ()
     ) -> Any:
         """Return some rows, or all, as a new object of the user's library."""
-        frame = self.frame.clone() if rows is None else self.frame[rows]
-        frame = frame if keeps_index else narwhals().maybe_reset_index(frame)
+        if rows is not None and not keeps_index and self.frame.implementation.is_pandas():
+            native = self.frame.to_native().take(rows)  # In half the time that narwhals takes.
+            native.index = range(len(rows))
+            frame = narwhals().from_native(native)
+        else:
+            frame = self.frame.clone() if rows is None else self.frame[rows]
+            frame = frame if keeps_index else narwhals().maybe_reset_index(frame)
         frame = frame.with_columns(*changed) if changed else frame
         if self.is_series:
             return frame.get_column("values").alias(self.series_name).to_native()
@@ -60,8 +65,7 @@ class FrameEncoding(Encoding):
             narwhals().new_series(label, values[name], backend=self.frame.implementation)
             for label in self.frame.columns
             if (name := str(label)) in self.floats
-            if ROW not in values
-            or not np.array_equal(values[name], self.floats[name][rows], equal_nan=True)
+            if ROW not in values or not _are_same(values[name], self.floats[name][rows])
         ]
         return self.copy(rows, changed=changed)
 
@@ -93,6 +97,10 @@ class NewSeriesEncoding(Encoding):
 
     def decode(self, values: Array) -> Any:
         return self.original.decode({"values": values}) if namespace(values) is np else values
+
+
+def _are_same(first: Array, second: Array) -> bool:
+    return bool((first == second).all()) or np.array_equal(first, second, equal_nan=True)
 
 
 def read_own_frames(raw: RawData, unread: Collection[str] = ()) -> Data:

@@ -34,6 +34,7 @@ _CPU_CHUNK_ELEMENTS = 2**21
 # A trace is not cut into slices, and has one chunk in hand for all the cores.
 _TRACED_CHUNK_ELEMENTS = 2**18
 _CPU_LARGEST = 2**12
+_HOST_CHUNK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
 # One CPU skips the slices that are only padding, so a longer chunk costs a short run nothing.
 _LONGER_IF_SLICED = 4
 _WORK_FOR_A_THREAD = 2**22  # About a millisecond, which is what starting one costs.
@@ -164,6 +165,11 @@ def cpu_chunk_size(cost: Cost, count: int, workers: int, traced: bool) -> int:
     elements = _TRACED_CHUNK_ELEMENTS if short else _CPU_CHUNK_ELEMENTS
     size = _cpu_limit(cost, count, elements, _CPU_LARGEST)
     return _without_costly_padding(power_of_two_below(size), cost, count, workers)
+
+
+def host_chunk_size(cost: Cost) -> int:
+    """Return a power of two, for draws that Python will go through."""
+    return power_of_two_below(_cpu_limit(cost, 0, _HOST_CHUNK_ELEMENTS, _CPU_LARGEST))
 
 
 def accelerator_chunk_size(cost: Cost, count: int, workers: int, memory: int) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxresample._base.arrays import Array, PyTree, take
 from jaxresample._engine.cache import cached
 from jaxresample._engine.chunks import in_slices
+from jaxresample._engine.finishing import Finish
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
 from jaxresample._engine.settings import is_tracing, matmul_precision
@@ -129,13 +130,13 @@ class Engine:
         self,
         build: Callable[..., Callable[[jax.Array], PyTree]],
         *arguments: PyTree,
-        finish: Callable[[PyTree], PyTree] | None = None,
+        finish: Finish | None = None,
         name: Hashable = None,
         hint: str = "",
     ) -> Job:
         """Run ``build`` once, and return a job for the function of a replicate number it gives.
 
-        ``finish``, if given, is plain Python that the host applies to each replicate.
+        ``finish``, if given, is plain Python that makes replicates of what that function draws.
         """
 
         def trace_both() -> tuple[Callable[[PyTree], PyTree], Program, PyTree]:

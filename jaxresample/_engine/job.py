@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._base.arrays import Array, PyTree
+from jaxresample._base.arrays import Array, PyTree, row_count
 from jaxresample._engine.chunks import (
     accelerator_chunk_size,
     cpu_chunk_size,
+    host_chunk_size,
     in_slices,
     is_brief,
     power_of_two_below,
@@ -25,6 +26,7 @@ from jaxresample._engine.chunks import (
     sliced_chunk_size,
     threads_worth_starting,
 )
+from jaxresample._engine.finishing import Failed, Finish
 from jaxresample._engine.memory import ChunkLimit, bytes_needed, is_exhaustion, unless_exhausted
 from jaxresample._engine.program import Executable, Program
 from jaxresample._engine.threads import (
@@ -32,6 +34,7 @@ from jaxresample._engine.threads import (
     is_concurrent,
     launch_lock,
     letting_others_run,
+    progress_bar,
     run_spans,
 )
 from jaxresample._jaxpr.versions import mapped_copies
@@ -65,7 +68,7 @@ class Job:
     program: Program
     constants: Sequence[Array]
     shapes: PyTree
-    finish: Callable[[PyTree], PyTree] | None
+    finish: Finish | None
     batch_size: int | None
     progress: bool | None
     hint: str = ""
@@ -219,6 +222,8 @@ class Job:
             most = count if fixed_count else 2 * power_of_two_below(count - 1)
             return shared_out(min(self.batch_size, most))
         cost, workers = self.program.cost, devices * self._threads
+        if self.finish:
+            return shared_out(host_chunk_size(cost))
         if placement.loops_over_rows and devices == 1:
             return evened(sliced_chunk_size(cost, count, workers))
         if placement.on_cpu:
@@ -300,21 +305,23 @@ class Job:
             constants = placement.broadcast(self.constants)
         with unless_exhausted():  # Compile before the threads and their progress bar start.
             self._step(size, summarise, constants)
+        if self.finish:
+            chunks = self._chunks(numbers, size, summarise, constants)
+            return [self._finished(self.finish, numbers, chunks, fold)]
 
         def work(span: range) -> Iterator[tuple[int, PyTree]]:
             state = None
             for piece, values in self._chunks(span, size, summarise, constants):
-                for done, finished in self._finished(piece, values):
-                    state = fold(state, done, finished)
-                    yield len(done), state
+                state = fold(state, piece, values)
+                yield len(piece), state
 
         cost, count = self.program.cost, math.ceil(self.filled * len(numbers))
         threads = min(self._threads, threads_worth_starting(cost, count))
         grain = min(size, slice_size(cost))
         share = grain * _ceiling(len(numbers), grain * threads)
-        # Python may need the caller's thread, and brief chunks let it hear Ctrl-C soon enough.
-        joins_in = bool(is_concurrent() or self.finish) or is_brief(cost, min(size, count))
-        brief = not (self.finish or self.progress) and is_brief(cost, count)
+        # Brief chunks let the caller's thread hear Ctrl-C soon enough.
+        joins_in = is_concurrent() or is_brief(cost, min(size, count))
+        brief = not self.progress and is_brief(cost, count)
         progress = False if brief else self.progress
         return run_spans(work, list(_cut(numbers, share)), progress, joins_in)
 
@@ -403,26 +410,42 @@ class Job:
 
         return advance
 
-    def _finished(self, span: range, chunk: PyTree) -> Iterator[tuple[range, PyTree]]:
-        if self.finish is None:
-            yield span, chunk
-            return
-        leaves, structure = jax.tree.flatten(chunk)
-        for offset, single in enumerate(_cut(span, 1)):
-            drawn = jax.tree.unflatten(structure, [np.array(leaf[offset]) for leaf in leaves])
-            try:
-                value = self.finish(drawn)
-            except Exception as error:
-                error.add_note(
-                    f"jaxresample: raised on resample {single.start}. To skip such resamples, "
-                    f"catch the error in your function and return NaN. {self.hint}".strip()
-                )
-                raise
-            yield single, jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[None], value)
+    def _finished(
+        self,
+        finish: Finish,
+        numbers: range,
+        chunks: Iterator[tuple[range, PyTree]],
+        fold: Callable[[PyTree, range, PyTree], PyTree],
+    ) -> PyTree:
+        """Fold what Python makes of the chunks, on the caller's thread, which it may need."""
+        state, left = None, numbers
+
+        def deliver(values: PyTree) -> None:
+            nonlocal state, left
+            count = row_count(values)
+            state, left = fold(state, left[:count], values), left[count:]
+            bar.update(count)
+
+        try:
+            with progress_bar(len(numbers), self.progress) as bar:
+                finish((_leading(chunk, len(span)) for span, chunk in chunks), deliver)
+        except Failed as failure:
+            error = failure.error
+        else:
+            return state
+        error.add_note(
+            f"jaxresample: raised on resample {left.start}. To skip such resamples, "
+            f"catch the error in your function and return NaN. {self.hint}".strip()
+        )
+        raise error
 
 
 def _cursor(numbers: range) -> np.ndarray:
     return np.array([numbers.start, numbers.stop], np.int32)
+
+
+def _leading(chunk: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[:count], chunk)
 
 
 def _unpadded(chunk: PyTree, count: int) -> PyTree:

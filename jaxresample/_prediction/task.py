@@ -25,6 +25,7 @@ from jaxresample._data.records import as_record
 from jaxresample._data.text import Text, TextEncoding
 from jaxresample._data.typed import read_typed
 from jaxresample._engine import Engine, Job
+from jaxresample._engine.finishing import finish_each
 from jaxresample._jaxpr.graph import Trace
 from jaxresample._models.losses import Loss, Scoring
 from jaxresample._models.model import Model, predict
@@ -65,7 +66,8 @@ class Task:
         if self.on_host:
             loss = self.scoring.loss_for(self.y)
             hint = "If a rare class goes missing from a fit, use KFold(k, strata=y)."
-            return self.engine.prepare(lambda: draw, finish=lambda x: work(loss, x), hint=hint)
+            finish = finish_each(lambda drawn: work(loss, drawn))
+            return self.engine.prepare(lambda: draw, finish=finish, hint=hint)
 
         def build() -> Callable[[jax.Array], PyTree]:
             loss = self.scoring.loss_for(self.y)

@@ -54,6 +54,8 @@ class Layout(Stored):
         return jax.tree_util.treedef_is_leaf(self.structure)
 
     def flatten(self, value: PyTree, dtype: DTypeLike) -> Array:
+        if type(value) is np.ndarray and (value.shape,) == self.shapes and self._is_one_array:
+            return value.astype(dtype).ravel()  # Python code comes here for every resample.
         leaves, structure = _leaves(value)
         if self.indexes and structure == self.structure:
             leaves = list(map(aligned, leaves, self.indexes, self.shapes))

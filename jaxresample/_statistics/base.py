@@ -84,8 +84,8 @@ class Statistic:
     """Whether it draws at random, and so must be given a key by `with_key`."""
     key: Array | None = None
     """The two words of that key."""
-    finish: Callable[[PyTree], PyTree] | None = None
-    """If it runs in plain Python, the function that is applied to whatever `route` returns."""
+    finish: Callable[..., None] | None = None
+    """If it runs in plain Python, what makes replicates of whatever `route` returns."""
 
     @property
     def has_weights(self) -> bool:

@@ -1,18 +1,22 @@
 """Statistics that run as plain Python, on resamples drawn by the device."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, Sample, is_traced, take
+from jaxresample._base.arrays import Array, PyTree, Sample, is_plain, is_traced, take
 from jaxresample._data.data import Data, RawData
 from jaxresample._data.frames import frame_of, labelled, series_of
 from jaxresample._data.records import as_record
 from jaxresample._data.static import showing_static
+from jaxresample._engine.finishing import Deliver, one_by_one
+from jaxresample._engine.workers import in_processes
 from jaxresample._plans.base import PlannedSample
+from jaxresample._statistics.axis import ByAxis
 from jaxresample._statistics.base import (
     Route,
     Statistic,
@@ -20,6 +24,12 @@ from jaxresample._statistics.base import (
     arguments_of,
     resampled,
 )
+from jaxresample._statistics.user import Plain
+
+Flatten: TypeAlias = Callable[[PyTree], np.ndarray]
+
+_Drawn: TypeAlias = tuple[Sample, Sequence[np.ndarray] | None, Any, Any]
+"""Data, any weights and their clusters, and any key: of one resample, or stacked for a chunk."""
 
 # What a host statistic shares with the one it wraps.
 _INHERITED = (
@@ -43,6 +53,7 @@ _REASON = "it runs in plain Python"
 @dataclass(frozen=True, eq=False, repr=False)
 class OnHost(Statistic):
     inner: Statistic
+    workers: int = 1
 
     def __post_init__(self) -> None:
         for attribute in _INHERITED:
@@ -64,19 +75,33 @@ class OnHost(Statistic):
         data, clusters = arguments_of(parts), [part.plan.cluster_codes for part in parts]
         return lambda number: (data, [part.weights(number) for part in parts], clusters, self.key)
 
-    def finish(self, drawn: tuple[Sample, Sequence[np.ndarray] | None, Any, Any]) -> PyTree:
-        data, weights, clusters, key = drawn
-        return _as_arrays(_on_drawn(self.inner.with_key(key), data, weights, clusters))
+    def finish(
+        self, sample: Sample, flat: Flatten, chunks: Iterator[_Drawn], deliver: Deliver
+    ) -> None:
+        """Deliver a flat replicate for each draw from ``sample``."""
+        single = functools.partial(_on_drawn, self.inner, flat)
+        work = functools.partial(_on_chunk, single, self.by_axis(sample))
+        if self.workers != 1:
+            in_processes(work, chunks, deliver, self.workers, self.name)
+        else:
+            for chunk in chunks:
+                work(chunk, deliver)
+
+    def by_axis(self, sample: Sample) -> ByAxis | None:
+        """Return the way to compute many resamples in one call, if there is one."""
+        if not isinstance(self.inner, Plain) or self.takes_key:
+            return None
+        return ByAxis.find(self.name, self.inner.function, self.inner.args, sample, _as_arrays)
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "host", _REASON
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
-        return OnHost(self.inner.bind(on_host, paired))
+        return replace(self, inner=self.inner.bind(on_host, paired))
 
     def with_key(self, key: Array) -> Statistic:
-        return OnHost(self.inner.with_key(key))
+        return replace(self, inner=self.inner.with_key(key))
 
     def read(self, source: RawData) -> Data:
         return self.inner.read(source)
@@ -99,14 +124,31 @@ class OnHost(Statistic):
         return showing_static(weigh(weights if several else [weights]))
 
 
-def _on_drawn(
+def _on_chunk(
+    single: Callable[[_Drawn], np.ndarray], by_axis: ByAxis | None, chunk: _Drawn, deliver: Deliver
+) -> None:
+    data, weights, _, _ = chunk
+    values = by_axis.values(data) if by_axis and weights is None else None
+    if values is None:
+        one_by_one(single, chunk, deliver)
+    else:
+        deliver(values)
+
+
+def _on_drawn(statistic: Statistic, flat: Flatten, drawn: _Drawn) -> np.ndarray:
+    data, weights, clusters, key = drawn
+    statistic = statistic if key is None else statistic.with_key(key)
+    if weights is None:
+        return flat(_as_arrays(statistic.evaluate(data)))
+    return flat(_as_arrays(_on_weights(statistic, data, weights, clusters)))
+
+
+def _on_weights(
     statistic: Statistic,
     data: Sample,
-    weights: Sequence[np.ndarray] | None,
+    weights: Sequence[np.ndarray],
     clusters: Sequence[np.ndarray | None],
 ) -> PyTree:
-    if weights is None:
-        return statistic.evaluate(data)
     if statistic.has_weights:
         return statistic.weigher(data)(_private_copy(weights))
     rows = list(map(_repeated_rows, weights, clusters))
@@ -130,6 +172,8 @@ def _is_numeric(value: Any) -> bool:
 
 def _as_arrays(value: PyTree) -> PyTree:
     """SciPy's results pass for named tuples but cannot be rebuilt as such, so they become dicts."""
+    if is_plain(value):
+        return np.asarray(value)
 
     def is_scipy_result(node: Any) -> bool:
         return isinstance(node, tuple) and hasattr(node, "_extra_fields")

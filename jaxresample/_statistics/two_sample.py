@@ -186,7 +186,7 @@ def _contrast_of(
             "share it. Write a function of both, (a, b, *, key), that splits the key or does not."
         )
     if isinstance(each, OnHost):
-        return OnHost(_contrast_of(each.inner, word, contrast))
+        return replace(each, inner=_contrast_of(each.inner, word, contrast))
     name = f"{word} of {each.name}"
     if not isinstance(each, Plain):
         made = Contrast(name, each, contrast)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import PyTree
+from jaxresample._data.options import whole_number
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.derived import Derived
 from jaxresample._statistics.host import OnHost
@@ -75,7 +76,7 @@ def verbatim(function: Callable[..., PyTree]) -> Statistic:
     return (Plain if function.is_users else _OfFloats)(function.name, inner, **pairing)
 
 
-def on_host(function: Callable[..., PyTree]) -> Statistic:
+def on_host(function: Callable[..., PyTree], workers: int = 1) -> Statistic:
     """Run ``function`` as plain Python, on the same resamples as compiled code gets.
 
     It may use NumPy, SciPy or scikit-learn, and may be `weighted`. It cannot run under ``jit``.
@@ -83,7 +84,11 @@ def on_host(function: Callable[..., PyTree]) -> Statistic:
     Parameters
     ----------
     function
-        A function of the data. It gets a private copy of each resample.
+        A function of the data. It gets a private copy of each resample. If it takes ``axis``, and
+        that is seen to give the same values, it gets many resamples in one call.
+    workers
+        How many processes share the resamples; -1 is one for each core. The replicates do not
+        depend on it. The processes take a second or two to start, and stay up for a minute.
 
     Returns
     -------
@@ -98,6 +103,12 @@ def on_host(function: Callable[..., PyTree]) -> Statistic:
     0
     """
     require_function(function, "function")
-    if isinstance(function, Statistic):
-        return function if function.in_python else OnHost(function)
-    return OnHost(Plain(name_of(function), function))
+    if not (isinstance(workers, int | np.integer) and workers == -1):
+        try:
+            workers = whole_number("workers", workers)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{error} For every core, pass workers=-1.") from None
+    if isinstance(function, OnHost):
+        return function if workers == 1 else replace(function, workers=workers)
+    inner = function if isinstance(function, Statistic) else Plain(name_of(function), function)
+    return OnHost(inner, workers)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tests.differential import containers, functions, tables
+from tests.differential import axes, containers, functions, tables
 from tests.differential.containers import FRAMES, SEPARATE
 from tests.differential.designs import DESIGNS, RESAMPLES, Design
 from tests.differential.grammar import ORDER_FREE
@@ -144,6 +144,9 @@ def _mode(rng, design, dialect):
 
 def _function(rng, design, dialect, count, mode, seed):
     """Return a function, and a container that it can be given."""
+    suits_axis = design.level >= ORDER_FREE and design.columns != "yx"
+    if dialect == "numpy" and suits_axis and seed % 5 == 2:
+        return axes.function(rng, count, design.columns), "arrays"
     container = rng.choice(_FOR_ARRAYS if mode in TRACED else _CONTAINERS[dialect])
     if set(design.columns) <= set("xy"):
         # New values would be drawn for a frame's other columns too.

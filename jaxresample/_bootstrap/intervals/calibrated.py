@@ -1,5 +1,7 @@
 """The calibrated percentile interval, from a bootstrap of each resample (Beran, 1987)."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -16,8 +18,9 @@ from jaxresample._bootstrap.intervals.base import (
 )
 from jaxresample._core.choose import choose
 from jaxresample._core.inspect import Problem, inspect
-from jaxresample._core.run import Parts, Router, prepare_job
+from jaxresample._core.run import Parts, Router, finish_of, prepare_job
 from jaxresample._engine.chunks import cost_of
+from jaxresample._engine.finishing import Deliver
 from jaxresample._engine.job import MAX_REPLICATES
 from jaxresample._plans import bits
 from jaxresample._plans.base import PlannedSample
@@ -118,12 +121,24 @@ def inner_shares(
 
         return block
 
-    def on_host(block: tuple[PyTree, Array]) -> Array:
-        assert statistic.finish
-        drawn, wanted = block
-        values = [statistic.finish(take(drawn, at)) for at in np.flatnonzero(wanted)]
-        flat = np.stack([layout.flatten(value, np.float64) for value in values])
-        return _tally(flat, wanted[wanted], problem.estimate, slack)
+    def on_host(chunks: Iterator[tuple[PyTree, Array]], deliver: Deliver) -> None:
+        lengths: deque[int] = deque()  # Of the blocks that are drawn, and not yet tallied.
+        waiting: list[Array] = []
+
+        def inner(chunk: tuple[PyTree, Array]) -> PyTree:
+            drawn, wanted = chunk
+            lengths.extend(wanted.sum(axis=1).tolist())
+            return take(drawn, wanted)
+
+        def tally(values: Array) -> None:
+            waiting.extend(values)
+            while lengths and len(waiting) >= lengths[0]:
+                block = np.array(waiting[: lengths[0]])
+                del waiting[: lengths.popleft()]
+                deliver(_tally(block, np.ones(len(block), bool), problem.estimate, slack)[None])
+
+        assert finish
+        finish(map(inner, chunks), tally)
 
     # The samples are not padded, and the number of blocks comes from the trace.
     strategy, inputs = choose(problem), (problem.estimate.astype(dtype), slack.astype(dtype))
@@ -131,8 +146,8 @@ def inner_shares(
         strategy = replace(strategy, inputs=lax.stop_gradient(strategy.inputs))
         inputs = lax.stop_gradient(inputs)
     hint = "It was a resample of a resample. Return NaN where the statistic is not defined."
-    finish = statistic.finish and on_host
-    job = prepare_job(problem, strategy, build, *inputs, finish=finish, hint=hint)
+    finish = finish_of(problem)
+    job = prepare_job(problem, strategy, build, *inputs, finish=finish and on_host, hint=hint)
     if count * blocks > MAX_REPLICATES:
         raise ValueError(
             f"{count:,} resamples with n_inner={n_inner:,} are too many. Lower one of the two."

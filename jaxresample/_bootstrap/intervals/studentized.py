@@ -206,7 +206,8 @@ def _with_error(
     )
     inner = [each.inner if isinstance(each, OnHost) else each for each in (value, error)]
     both = _WithError(f"{value.name} and its se", inner[0], inner[1], problem.layout, takes_args)
-    return OnHost(both) if value.in_python or error.in_python else both
+    hosts = [each for each in (value, error) if isinstance(each, OnHost)]
+    return replace(hosts[0], inner=both) if hosts else both
 
 
 def _takes_arguments(function: Callable[..., PyTree] | None, count: int) -> bool:
