@@ -13,6 +13,7 @@ LAYERS = [
     "_jaxpr",
     "_engine",
     "_data",
+    "_numpy",
     "_derive",
     "_plans",
     "_statistics",

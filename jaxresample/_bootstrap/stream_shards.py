@@ -77,7 +77,7 @@ def _open_stream(
     labels, required = names_in(scheme), ("Poisson", True) if scheme.paired else None
     trial = replace(call, data=_map_arrays(_stand_in, call.data))
     first = attempt(lambda: trial.read(required, least_rows=0, designs=labels)).value
-    if first is None or first.why_in_python or not first.paired:
+    if first is None or first.for_host().why_in_python or not first.paired:
         return None
     model, statistic = first.arguments, call.read_statistic()
     if not statistic.is_users:  # Classes were numbered from the stand-ins.

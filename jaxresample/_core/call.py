@@ -28,6 +28,7 @@ from jaxresample._results.table import library_of
 from jaxresample._statistics.base import Statistic, require_arity
 from jaxresample._statistics.derived import Derived
 from jaxresample._statistics.keys import ANY_KEY
+from jaxresample._statistics.numpy_code import as_numpy_code
 from jaxresample._statistics.wrappers import as_statistic, on_host
 
 _MOST_GROUPS_TO_TRY = 32
@@ -101,13 +102,14 @@ class Call:
         """Return the statistic with this call's extra arguments, ready to be traced."""
         bound = statistic.bind(traceable(self.args, engine), paired)
         if isinstance(bound, Derived):
-            _, traces = self.traces.setdefault(id(bound.function), (bound.function, {}))
+            key = id(bound.function), type(bound)
+            _, traces = self.traces.setdefault(key, (bound.function, {}))
             # A trace holds its key, which differs between the trial, the estimate and each group.
             return replace(bound, traced=engine.traced, traces={} if bound.takes_key else traces)
         return bound
 
     def _code(self, statistic: Statistic, paired: bool) -> Code:
-        def trace(arguments: Sample) -> Trace:
+        def trace(arguments: Sample, statistic: Statistic = statistic) -> Trace:
             engine = engine_for(float_type(arguments))
             with engine.precision():
                 bound = self.bound(statistic, engine, paired)
@@ -125,7 +127,9 @@ class Call:
             Layout.of(value)
             return value
 
-        return Code(statistic.name, None if statistic.in_python else trace, call)
+        numpy_code = as_numpy_code(statistic)
+        trace_numpy = numpy_code and functools.partial(trace, statistic=numpy_code)
+        return Code(statistic.name, None if statistic.in_python else trace, call, trace_numpy)
 
     def samples(self, data: Data) -> list[Sequence[Any]]:
         """The data arguments as the user gave them, sample by sample."""

@@ -14,6 +14,7 @@ from jaxresample._base.arrays import Array, PyTree, Sample, float_type, is_trace
 from jaxresample._core.call import Call
 from jaxresample._core.fallback import evaluate_anywhere
 from jaxresample._core.padding import Padding
+from jaxresample._core.reference import attempt
 from jaxresample._data.data import Data
 from jaxresample._data.options import engine_for
 from jaxresample._derive.derivation import RowUse
@@ -24,6 +25,7 @@ from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._results.layout import Layout
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.keys import FIX_THE_KEY, key_of_estimate
+from jaxresample._statistics.numpy_code import as_numpy_code
 from jaxresample._statistics.wrappers import on_host
 
 _MOST_COLUMNS_IN_TITLE = 6
@@ -94,6 +96,15 @@ class Problem:
             return self
         return inspect(self.call, self.data, self.seed, True, self.replicates)
 
+    def on_host(self) -> "Problem":
+        """Return the problem of the real function, where NumPy code is traced."""
+        if self.data.to_host is None:
+            return self
+        call = replace(self.call, statistic=on_host(self.call.read_statistic()))
+        real = inspect(call, self.data, self.seed)
+        self.require_same(real.estimate, np.maximum(np.abs(self.estimate), 1))
+        return real
+
     def part(self, sample: Sample, plan: Plan, **options: Any) -> PlannedSample:
         return PlannedSample(sample, plan, self.engine.placement, **options)
 
@@ -145,8 +156,19 @@ def inspect(
         # If this fails, the statistic works in float32 alone, or will raise again below.
         with contextlib.suppress(Exception):
             return inspect(call, wide, seed, False, replicates, pooled)
-    engine = engine_for(data.dtype, call.batch_size, call.progress, call.devices)
     unbound = call.read_statistic()
+    if data.to_host and (numpy_code := as_numpy_code(unbound)):
+        # The trace was tried on one sample. Another group may need the real function.
+        traced = attempt(lambda: _inspect(call, numpy_code, data, seed, replicates, pooled)).value
+        if traced and not traced.statistic.in_python and np.isfinite(traced.estimate).all():
+            return traced
+    return _inspect(call, unbound, data.for_host(), seed, replicates, pooled)
+
+
+def _inspect(
+    call: Call, unbound: Statistic, data: Data, seed: Array | None, replicates: int, pooled: bool
+) -> Problem:
+    engine = engine_for(data.dtype, call.batch_size, call.progress, call.devices)
     if unbound.takes_key:  # Its draws may follow the number of rows, so it is never padded.
         unbound, replicates = _with_key_of_estimate(unbound, seed, engine), 0
     statistic = call.bound(unbound, engine, data.paired)

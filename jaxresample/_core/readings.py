@@ -2,12 +2,15 @@
 
 `choose_reading` takes the first that runs and agrees with the function on the user's own objects.
 A reading that fails is tried again with any label columns. If all fail, the table is gone through
-once more in float32.
+once more in float32. A reading in Python settles what the function means. It is then compiled after
+all, if `_numpy` can trace the function on stand-ins for what that reading hands over.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxresample._base.arrays import PyTree, Sample
 from jaxresample._base.errors import first_line, warn
@@ -28,6 +31,9 @@ from jaxresample._data.own_frames import read_own_frames
 from jaxresample._data.records import is_named_tuple
 from jaxresample._data.typed import read_by_name, with_recorders
 from jaxresample._engine import is_tracing
+from jaxresample._numpy.pandas_columns import with_columns
+from jaxresample._numpy.tracing import why_refused
+from jaxresample._numpy.values import Refusal
 
 Run = Callable[[Sample], PyTree]
 
@@ -113,7 +119,7 @@ def choose_reading(
         trials: list[_Trial] = []
         for trial in _trials(source, code, table):
             if not trial.objection:
-                return _accepted(trial, trials)
+                return _through_stand_ins(_accepted(trial, trials), trial, code)
             trials.append(trial)
         if ran := next((trial for trial in trials if trial.error is None), None):
             warn(f"{code.name} cannot be resampled as it is written: {ran.objection}.")
@@ -212,6 +218,38 @@ def _accepted(trial: _Trial, earlier: Sequence[_Trial]) -> Data:
         passed_over=tuple(f"{each.reading}: {each.objection}" for each in earlier),
         why_in_python=why_in_python,
     )
+
+
+def _through_stand_ins(data: Data, trial: _Trial, code: Code) -> Data:
+    """Compile a reading in Python, if all that the function does with the data is listed."""
+    # Without float64, JAX has none of the types that NumPy computes in.
+    if trial.reading.compiled or code.trace_numpy is None or data.dtype != np.float64:
+        return data
+    trace, handed = code.trace_numpy, f"stand-ins for {trial.reading.container.description}"
+
+    def traced_if_it_agrees() -> Data:
+        arguments, restored = with_columns(data.arguments)
+        traced = replace(
+            data,
+            arguments=arguments,
+            receives=f"{handed}, compiled",
+            why_in_python=None,
+            to_host=lambda own: replace(data, arguments=restored(own.arguments), kept=own.kept),
+        )
+        result = trace(trial.source.tried(traced))
+        comparison = Comparison(code, trial.source, traced, result, True, False, {})
+        if objection := comparison.of_stand_ins().objection:
+            raise Refusal(objection)
+        return traced
+
+    outcome = attempt(traced_if_it_agrees)
+    if outcome.error is None:
+        for doubt in outcome.doubts:
+            warn(doubt)
+        return outcome.value
+    why = why_refused(outcome.error, why_untraceable)
+    passed_over = (*data.passed_over, f"{handed}, compiled: {why}")
+    return replace(data, passed_over=passed_over, why_in_python=why)
 
 
 def _telling_error(trials: Sequence[_Trial], code: Code) -> BaseException:

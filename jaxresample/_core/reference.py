@@ -1,6 +1,7 @@
 """Holds a reading against the reference: the function's value on the user's own objects."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ from jaxresample._jaxpr.versions import separate_conversions
 _MOST_WORK, _MOST_WORK_FOR_EACH_CELL = 2**25, 256
 # Large data are tried on a few rows first, since to copy and compare them all would show.
 _FEW_CELLS, _FEWEST_ROWS, _MOST_ROWS, _TIMES_AS_MANY = 2**16, 2**8, 2**11, 8
-_NUDGES = 3
+_NUDGES, _TRIPWIRES = 3, 2
 # As powers of the rounding unit. The first is relative: it lets a long sum round another way, but
 # tells n from n - 1 in a billion rows. The second is for whole numbers that cancel to about zero.
 _AGREEMENT, _NOISE = 0.6, 0.75
@@ -46,6 +47,8 @@ class Code(NamedTuple):
     """None if it is to run in Python."""
     call: Callable[[Sample], PyTree]
     """In Python, on a copy of the data."""
+    trace_numpy: Callable[[Sample], Trace] | None = None
+    """On stand-ins for NumPy's and pandas' objects, if it is a plain function."""
 
 
 class Outcome(NamedTuple):
@@ -105,6 +108,28 @@ class Comparison:
             return Verdict()
         wrong = _apart(self._value, own, epsilon_of(self.source))
         return self._doubt(_INDEX_MATTERS, own, wrong)
+
+    def of_stand_ins(self) -> Verdict:
+        """Judge a trace of NumPy code by the real function, on the sample and a few resamples."""
+        real = self.source.tried(self.data.for_host())
+        for rows in (None, *itertools.islice(_draws(real), _TRIPWIRES)):
+            traced, given = (
+                each if rows is None else tuple(map(take, each, rows))
+                for each in (self._arguments, real)
+            )
+            if np.isnan(value := self._evaluate(traced)).any():
+                if rows is None:
+                    return Verdict("it meets a NaN, an empty selection or a near tie in the sample")
+                continue
+            if (other := self._call(given).value) is None:
+                return Verdict("it raises an error on a resample, which its trace does not")
+            if (wrong := self._differences(value, other, traced)).any():
+                where = "on your own data" if rows is None else "in Python, on a resample"
+                return Verdict(
+                    f"it would give {_text(value, wrong)}, but gives {_text(other, wrong)} "
+                    f"{where}; it may draw at random, or ask for its argument's type"
+                )
+        return Verdict()
 
     def _agrees_on_few_rows(self) -> bool:
         rows = max(map(row_count, self._arguments))

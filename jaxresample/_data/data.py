@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -51,6 +51,11 @@ class Data:
     """Where the reading gives another value than the user's own objects do."""
     why_in_python: str | None = None
     """Why the user's code cannot be compiled, if that was tried."""
+    to_host: "Callable[[Data], Data] | None" = None
+    """Where NumPy code is traced, it gives the same rows as the real function takes them."""
+
+    def for_host(self) -> "Data":
+        return self.to_host(self) if self.to_host else self
 
     @property
     def samples(self) -> tuple[Sample, ...]:

@@ -20,6 +20,7 @@ from jaxresample._jaxpr.versions import JAX_FOLDER
 _T = TypeVar("_T")
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_GO_BETWEENS = JAX_FOLDER, os.path.join(_PACKAGE, "_numpy", "")
 
 Atom: TypeAlias = core.Var | core.Literal
 """An operand of an equation."""
@@ -244,7 +245,7 @@ class Origin(NamedTuple):
         if (traceback := equation.source_info.traceback) is None:
             return None
         frames = map(cls, *traceback.raw_frames())
-        return next((x for x in frames if not x.code.co_filename.startswith(JAX_FOLDER)), None)
+        return next((x for x in frames if not x.code.co_filename.startswith(_GO_BETWEENS)), None)
 
     @classmethod
     def kept(cls, equation: core.JaxprEqn) -> contextlib.AbstractContextManager[None]:

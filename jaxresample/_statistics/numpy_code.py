@@ -1,0 +1,37 @@
+"""A plain function that is written with NumPy or pandas, and traced through stand-ins."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxresample._base.arrays import PyTree, Sample
+from jaxresample._data.static import hiding_static
+from jaxresample._numpy.tracing import call_on_stand_ins, nan_if_deferred
+from jaxresample._statistics.base import Statistic
+from jaxresample._statistics.derived import Derived
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NumPyCode(Derived):
+    """Where its value is NaN, the real function has the last word."""
+
+    def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
+        """The arguments are NumPy's, as on the host, and so constants of the trace."""
+
+        def fetched(arg: object) -> object:
+            is_numeric = isinstance(arg, jax.Array) and isinstance(arg.dtype, np.dtype)
+            return np.array(arg)[()] if is_numeric else arg
+
+        return super().bind(jax.tree.map(fetched, args), paired)
+
+    def evaluate(self, data: Sample) -> PyTree:
+        value, ledger = call_on_stand_ins(lambda *own: self.function(*own, *self.args), data)
+        return nan_if_deferred(hiding_static(value), ledger)
+
+
+def as_numpy_code(statistic: Statistic) -> NumPyCode | None:
+    """Return None for all but a plain function. One that takes a key may seed NumPy with it."""
+    if type(statistic) is not Derived or statistic.takes_key:
+        return None
+    return NumPyCode(statistic.name, statistic.function)
