@@ -32,7 +32,9 @@ def prepare_deferring(
     except Exception as error:  # The host takes what a trace cannot: any number of rows.
         if is_of_the_machine(error):
             raise
-        why = "it cannot take weights" if isinstance(error, LacksWeights) else why_untraceable(error)
+        why = (
+            "it cannot take weights" if isinstance(error, LacksWeights) else why_untraceable(error)
+        )
         data = replace(problem.data.for_host(), why_in_python=why)
         if (host := on_host(inspect(problem.call, data, problem.seed))) is None:
             raise

@@ -35,7 +35,9 @@ def _list_as_in_jax(function: Callable, *parameters: str) -> None:
         if any(isinstance(each, Value) for each in jax.tree.leaves((options, named))):
             refuse(f"the options of np.{function.__name__} depend on the data")
         function(np.broadcast_to(False, whole(a).shape), *options, **named)  # It may raise.
-        return replace(value_of(a), array=getattr(jnp, function.__name__)(whole(a), *options, **named))
+        return replace(
+            value_of(a), array=getattr(jnp, function.__name__)(whole(a), *options, **named)
+        )
 
     LISTED[function] = move
 
@@ -197,7 +199,9 @@ def indexed(value: Value, index: object) -> Value:
         keeps_rows = isinstance(first, slice) and first == slice(None)
         if not (keeps_rows and all(isinstance(each, int | slice | None) for each in rest)):
             refuse("selected rows take only element-wise steps and reductions")
-    items = [x if isinstance(x, int | slice | None) or x is ... else whole(x) for x in (first, *rest)]
+    items = [
+        x if isinstance(x, int | slice | None) or x is ... else whole(x) for x in (first, *rest)
+    ]
     for axis, item in enumerate(items):
         if isinstance(item, jax.Array):
             if any(x is None or x is ... or _is_mask(x) for x in items):
@@ -224,7 +228,9 @@ def selected(value: Value, condition: Value) -> Value:
         refuse("it combines selected rows with others", "select the same rows of both")
     if value.mask is None:
         return replace(value, mask=jnp.asarray(condition.array))
-    return replace(value, mask=condition.array & common_mask(Value(value.mask, value.mask), condition))
+    return replace(
+        value, mask=condition.array & common_mask(Value(value.mask, value.mask), condition)
+    )
 
 
 @listed(np.take)

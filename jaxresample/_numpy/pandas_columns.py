@@ -80,7 +80,9 @@ def _columns(encoding: FrameEncoding) -> tuple[dict[str, PyTree], PandasEncoding
         elif not (series := frame.get_column(name)).null_count():
             column = read_typed(series, "data")
             own = encoding_of(column)
-            if isinstance(own, TextEncoding) or (kind in ("b", "i", "u") and own and is_integer(own)):
+            if isinstance(own, TextEncoding) or (
+                kind in ("b", "i", "u") and own and is_integer(own)
+            ):
                 columns[name] = column
     whole = [name for name, column in columns.items() if is_integer(column.encoding)]
     return columns, PandasEncoding(

@@ -199,7 +199,12 @@ list_family(
 )
 list_family(
     _spread,
-    {np.var: (False, False), np.std: (True, False), np.nanvar: (False, True), np.nanstd: (True, True)},
+    {
+        np.var: (False, False),
+        np.std: (True, False),
+        np.nanvar: (False, True),
+        np.nanstd: (True, True),
+    },
 )
 list_family(
     _quantile,

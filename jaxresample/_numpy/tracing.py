@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import PyTree, Sample, row_count
-from jaxresample._base.errors import first_line
 from jaxresample._data.columns import ColumnsEncoding
 from jaxresample._data.encodings import decoded, is_encoded
 from jaxresample._jaxpr.graph import Origin
@@ -63,14 +62,16 @@ def _stand_in(node: PyTree) -> StandIn:
     return Frame(columns, Series, rows)
 
 
-def why_refused(error: Exception, otherwise: Callable[[Exception], str] = first_line) -> str:
+def why_refused(error: Exception, otherwise: Callable[[Exception], str]) -> str:
     """Say what was refused, at the last line of the user's own that led to it."""
-    libraries = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen")
-    places = [
-        Origin(frame.f_code, frame.f_lasti)
-        for frame, _ in traceback.walk_tb(error.__traceback__)
-        if not frame.f_code.co_filename.startswith(libraries)
-    ]
-    own = [place for place in places if place.is_the_users]
-    what = str(error) if isinstance(error, Refusal) else otherwise(error)
-    return f"at {own[-1]}, {what}" if own else what
+    installed = *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), "<frozen"
+    line, library = "", None
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        place = Origin(frame.f_code, frame.f_lasti)
+        if place.is_the_users and not frame.f_code.co_filename.startswith(installed):
+            line, library = f"at {place}, ", None
+        elif place.is_the_users and not library:
+            library = frame.f_globals.get("__name__", "").partition(".")[0]
+    if library and library not in ("jax", "numpy"):
+        return f"{line}it hands the data to {library}"
+    return line + (str(error) if isinstance(error, Refusal) else otherwise(error))

@@ -60,7 +60,9 @@ def apply_ufunc(ufunc: np.ufunc, *operands: object) -> Value:
         if rounded:
             refuse("it takes // or % of computed floats")
         if isinstance(arrays[1], jax.Array) or not arrays[1].all():
-            defer(jnp.broadcast_to(arrays[1] == 0, jnp.broadcast_shapes(*map(np.shape, arrays))), mask)
+            defer(
+                jnp.broadcast_to(arrays[1] == 0, jnp.broadcast_shapes(*map(np.shape, arrays))), mask
+            )
     elif name == "power" and (exponent := _whole_exponent(values, result)) is not None:
         function, arrays = lambda base: lax.integer_pow(base, exponent), arrays[:1]
     found = Value(_cast(function(*arrays), result), mask, not rounded and name in _UNROUNDED)
@@ -112,13 +114,19 @@ def astype(x: object, dtype: Any, /) -> Value:
 def where(condition: object, x: object, y: object, /) -> Value:
     values = [astype(condition, bool) if value_of(condition).dtype != bool else value_of(condition)]
     values += map(value_of, (x, y))
-    dtype = np.result_type(*(z if isinstance(z, int | float) else value_of(z).dtype for z in (x, y)))
+    dtype = np.result_type(
+        *(z if isinstance(z, int | float) else value_of(z).dtype for z in (x, y))
+    )
     chosen = jnp.where(values[0].array, *(_cast(value.array, dtype) for value in values[1:]))
     return Value(chosen, common_mask(*values), not any(value.is_rounded for value in values))
 
 
 @listed(np.clip)
 def clip(a: object, a_min: object = None, a_max: object = None) -> Value:
+    if a_min is not None and a_max is not None:  # Where they cross, pandas swaps the bounds.
+        low, high = value_of(a_min), value_of(a_max)
+        if isinstance(crossed := low.array > high.array, jax.Array) or crossed.any():
+            defer(crossed, common_mask(low, high))
     raised = value_of(a) if a_min is None else apply_ufunc(np.maximum, a, a_min)
     return raised if a_max is None else apply_ufunc(np.minimum, raised, a_max)
 
