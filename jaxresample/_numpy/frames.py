@@ -76,7 +76,8 @@ class Series(Array):
     def __iter__(self) -> Iterator[Array]:
         refuse("it loops over a Series", "use its methods, such as .sum()")
 
-    sum, prod, mean, min, max = map(_plain, (np.sum, np.prod, np.mean, np.min, np.max))
+    sum, prod, mean = _plain(np.sum), _plain(np.prod), _plain(np.mean)
+    min, max = _plain(np.min), _plain(np.max)
     any, all, abs = _plain(np.any), _plain(np.all), _method(lambda series: np.abs(series))
     cumsum, copy = _plain(np.cumsum), _method(lambda series: series)
     isna = isnull = _method(lambda series: np.isnan(series.astype(float)))

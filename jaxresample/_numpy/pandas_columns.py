@@ -53,7 +53,9 @@ def with_columns(arguments: Sample) -> tuple[Sample, Callable[[Sample], Sample]]
         return Encoded(node.values | take(columns, rows), for_trace)
 
     originals = [(encoding_of(node), tuple(_keys(node))) for node in nodes]
-    return structure.unflatten(map(opened, nodes)), functools.partial(_restored, originals)
+    return jax.tree.unflatten(structure, map(opened, nodes)), functools.partial(
+        _restored, originals
+    )
 
 
 def _keys(node: PyTree) -> Sequence[str]:
@@ -62,9 +64,14 @@ def _keys(node: PyTree) -> Sequence[str]:
 
 def _restored(originals: Sequence[tuple[Encoding | None, Sequence[str]]], data: Sample) -> Sample:
     nodes, structure = jax.tree.flatten(data, is_leaf=is_encoded)
-    return structure.unflatten(
-        Encoded({key: node.values[key] for key in keys}, encoding) if encoding and keys else node
-        for node, (encoding, keys) in zip(nodes, originals, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            Encoded({key: node.values[key] for key in keys}, encoding)
+            if encoding and keys
+            else node
+            for node, (encoding, keys) in zip(nodes, originals, strict=True)
+        ],
     )
 
 

@@ -108,11 +108,10 @@ def _ptp(cells: _Cells) -> jax.Array:
     return _max(cells) - _min(cells)
 
 
-def _plainly(rule: Callable[[_Cells], jax.Array], skips_nan: bool = False) -> Callable[..., Value]:
-    def reduce(a: object, axis: Any = None, *, keepdims: bool = False) -> Value:
-        return _reduce(rule, skips_nan, a, axis, keepdims)
-
-    return reduce
+def _plainly(
+    kind: tuple[Callable, bool], a: object, axis: Any = None, *, keepdims: bool = False
+) -> Value:
+    return _reduce(*kind, a, axis, keepdims)
 
 
 def _of_truths(rule: Callable, a: object, axis: Any = None, *, keepdims: bool = False) -> Value:
@@ -179,16 +178,24 @@ def _median(skips_nan: bool, a: object, axis: Any = None) -> Value:
     return _quantiles(skips_nan, a, np.array(0.5), axis, median=True)
 
 
-for _rule, _functions, _skipping in [
-    (_sum, [np.sum], np.nansum),
-    (_mean, [np.mean], np.nanmean),
-    (_max, [np.max, np.amax], np.nanmax),
-    (_min, [np.min, np.amin], np.nanmin),
-    (_prod, [np.prod], np.nanprod),
-]:
-    listed(*_functions)(_plainly(_rule))
-    listed(_skipping)(_plainly(_rule, skips_nan=True))
-listed(np.ptp)(_plainly(_ptp))
+list_family(
+    _plainly,
+    {
+        np.sum: (_sum, False),
+        np.nansum: (_sum, True),
+        np.prod: (_prod, False),
+        np.nanprod: (_prod, True),
+        np.mean: (_mean, False),
+        np.nanmean: (_mean, True),
+        np.max: (_max, False),
+        np.amax: (_max, False),
+        np.nanmax: (_max, True),
+        np.min: (_min, False),
+        np.amin: (_min, False),
+        np.nanmin: (_min, True),
+        np.ptp: (_ptp, False),
+    },
+)
 list_family(
     _of_truths,
     {

@@ -77,7 +77,7 @@ def _jax_function(ufunc: np.ufunc) -> Callable[..., jax.Array]:
     for module, table in ((np, OF_NUMPY), (sys.modules.get("scipy.special"), OF_SCIPY)):
         if name in table and getattr(module, name, None) is ufunc:
             return table[name]
-    refuse(f"{name} is not among the functions that are traced")
+    return refuse(f"{name} is not among the functions that are traced")
 
 
 def _cast(array: Any, dtype: np.dtype) -> Any:

@@ -4,12 +4,14 @@ import argparse
 import collections
 import gc
 import importlib
+import itertools
 import re
 import sys
 import time
 
 import jax
 
+from tests.differential.calls import is_traced_numpy
 from tests.differential.cases import generate
 from tests.differential.verdicts import FAILURES, UNWANTED, check
 
@@ -23,13 +25,17 @@ def main():
     parser.add_argument("--replay", type=int, nargs="+", metavar="SEED", help="show these in full")
     parser.add_argument("--optimise", action="store_true", help="compile as users do: slower")
     parser.add_argument("--show", nargs="+", default=[], metavar="OUTCOME", help="such as refused")
+    parser.add_argument("--numpy", action="store_true", help="only traced NumPy and pandas code")
     chosen = parser.parse_args()
     if not chosen.optimise:
         importlib.import_module("tests.conftest")
     gc.freeze()
     gc.set_threshold(50_000)
 
-    seeds = chosen.replay or range(chosen.seed, chosen.seed + chosen.cases)
+    seeds = itertools.count(chosen.seed)
+    if chosen.numpy:
+        seeds = (seed for seed in seeds if is_traced_numpy(generate(seed)))
+    seeds = chosen.replay or itertools.islice(seeds, chosen.cases)
     tally, remarks, start = collections.Counter(), collections.Counter(), time.process_time()
     for done, seed in enumerate(seeds, 1):
         case = generate(seed)
@@ -48,8 +54,8 @@ def main():
 
     for (kind, gist), count in sorted(remarks.items()):
         print(f"{count:5}  {kind}: {gist}")
-    seconds = (time.process_time() - start) / len(seeds)
-    print(f"{len(seeds)} cases, {seconds:.2f} s of CPU each, JAX {jax.__version__}")
+    seconds = (time.process_time() - start) / done
+    print(f"{done} cases, {seconds:.2f} s of CPU each, JAX {jax.__version__}")
     print(f"Runs: {dict(tally)}")
     return any(tally[each] for each in FAILURES)
 

@@ -41,6 +41,21 @@ def run(case, mode):
         return jax.device_get(jax.jit(call)(floats, case.seed))
 
 
+def is_traced_numpy(case):
+    """Whether its function is NumPy or pandas code that the library compiles through stand-ins."""
+    function = case.function
+    if function.dialect not in ("numpy", "pandas") or function.statistic != "f":
+        return False
+    data = [each for table in case.samples for each in _pack(case, table, function.columns)]
+    try:
+        found = jrs.explain(
+            function.for_library(), *data, paired=len(case.samples) == 1, args=function.args
+        )
+    except Exception:  # The call itself is judged for that.
+        return True
+    return found.receives.startswith("stand-ins")
+
+
 def loss(groups):
     """Return one number that moves with every number of a result."""
     return sum(

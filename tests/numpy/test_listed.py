@@ -41,7 +41,7 @@ UFUNCS = [
 ] + [f"special.{name}(x)" for name in ufuncs.OF_SCIPY]
 
 OF_ARRAYS = """
-    k / 2; k // -3; k % -3; 7 // k; x // 0.25; x % -0.75; u + 100; u * u; -u; ~b; b + b; b * 2; 1 - b
+    k / 2; k // -3; k % -3; 7 // k; x // 0.25; x % -0.75; u + 100; u * u; -u; ~b; b + b; b * 2
     x ** 2; x ** -1; abs(x) ** 0.5; k ** 3; 2.0 ** k; u / 2; k + 0.5; t - t.mean(0); [1, 2, 3] * t
     x.astype(int); k.astype(float); k.astype(np.uint8); x.astype(bool); np.astype(b, int); x.copy()
     np.where(b, x, 0); np.where(k, u, 1); np.where(x, k, 0.5); np.clip(x, -9, y); k.clip(0, 2.5)
@@ -60,14 +60,14 @@ OF_ARRAYS = """
     np.argmin(t, axis=0); np.cumsum(u); np.cumsum(b); np.cumprod(t, axis=1); np.diff(u); np.diff(b)
     np.diff(t, 2, axis=0); np.sort(x); np.sort(t, axis=0); np.argsort(x, kind="stable")
 
-    np.ravel(t); t.flatten(); t.reshape(4, -1); np.reshape(x, (2, 4)); np.transpose(t); np.flip(t, 0)
-    np.roll(x, 3); np.squeeze(t[:, :1]); np.expand_dims(x, 1); np.diag(t); np.diag(x, 1); np.trace(t)
+    np.ravel(t); t.flatten(); t.reshape(4, -1); np.reshape(x, (2, 4)); np.transpose(t)
+    np.roll(x, 3); np.squeeze(t[:, :1]); np.expand_dims(x, 1); np.diag(t); np.diag(x, 1)
     np.zeros_like(u); np.ones_like(b, float); np.stack([x, k], axis=1); np.concatenate([u, [1], k])
     np.column_stack([np.ones(8), t, b]); np.hstack([x, x.sum()]); np.vstack([k, u]); np.outer(k, x)
     np.take(x, k); x[k]; t[np.arange(8), k % 3]; t[::-2, 1]; x[-1]; x[[0, 2]]; x[:, None]; t[..., 0]
     np.linalg.solve(t[:3], x[:3]); np.linalg.inv(t.T @ t); np.linalg.det(t[:3])
     np.linalg.eigvalsh(t[:3]); np.linalg.lstsq(t, x, rcond=None); np.polyfit(y, x, 2)
-    np.polyfit(y, t, 1)
+    np.polyfit(y, t, 1); np.flip(t, 0); np.trace(t); 1 - b
 
     x[b].sum(); u[b].sum(); x[b].mean(); x[b].std(ddof=1); k[b].max(); x[b].min(); x[b].prod()
     x[b].size; t[b].shape; b[b].all(); (x > 0)[b].any(); np.median(x[b]); np.nanmean(x[b])
@@ -79,13 +79,14 @@ OF_ARRAYS = """
     np.linalg.lstsq(np.column_stack([y[b], k[b]]), x[b])[0]
 """
 OF_SERIES = """
-    x.sum(); k.prod(); x.mean(); b.mean(); x.min(); x.max(); x.var(); x.std(); k.std(ddof=0); x.sem()
+    x.sum(); k.prod(); x.mean(); b.mean(); x.min(); x.max(); x.var(); x.std(); k.std(ddof=0)
     x.median(); x.quantile(0.3); x.count(); b.any(); b.all(); x.abs().sum(); x.cumsum().to_numpy()
     x.isna().sum(); x.dropna().mean(); x.fillna(0.5).std(); x.clip(-2, y).values; x.round(1).sum()
     x.between(0, 1).mean(); k.isin([3, 8]).sum(); k.astype(float).sum(); x.corr(k); x.cov(y)
     x[b].std(); x.loc[b].max(); x[b].sum(); x[b].corr(y[b]); (7 // k).sum(); (x / k).mean(); x @ y
     np.std(x); np.sum(x); np.median(x); np.log(abs(x)).std(); np.where(b, x, 0).std(); (u + u).sum()
     np.clip(x, 0, 1).var(); np.sort(x).std(); np.average(x, weights=k); (b & (x > 0)).sum()
+    x.sem()
 """
 
 
