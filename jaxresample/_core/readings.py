@@ -226,6 +226,7 @@ def _through_stand_ins(data: Data, trial: _Trial, code: Code) -> Data:
     if trial.reading.compiled or code.trace_numpy is None or data.dtype != np.float64:
         return data
     trace, handed = code.trace_numpy, f"stand-ins for {trial.reading.container.description}"
+    in_python = {name: getattr(data, name) for name in ("receives", "why_in_python", "to_host")}
 
     def traced_if_it_agrees() -> Data:
         arguments, restored = with_columns(data.arguments)
@@ -234,7 +235,7 @@ def _through_stand_ins(data: Data, trial: _Trial, code: Code) -> Data:
             arguments=arguments,
             receives=f"{handed}, compiled",
             why_in_python=None,
-            to_host=lambda own: replace(data, arguments=restored(own.arguments), kept=own.kept),
+            to_host=lambda own: replace(own, arguments=restored(own.arguments), **in_python),
         )
         result = trace(trial.source.tried(traced))
         comparison = Comparison(code, trial.source, traced, result, True, False, {})

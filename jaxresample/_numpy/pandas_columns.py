@@ -80,7 +80,7 @@ def _columns(encoding: FrameEncoding) -> tuple[dict[str, PyTree], PandasEncoding
     frame, columns, floats = encoding.frame, {}, []
     for name, dtype in frame.to_native().dtypes.items():
         kind = dtype.kind if isinstance(dtype, np.dtype) else None
-        if not isinstance(name, str):
+        if not isinstance(name, str) or kind in ("c", "m", "M"):
             continue
         if kind == "f":
             floats += [name] * (name in encoding.floats and dtype == np.float64)
