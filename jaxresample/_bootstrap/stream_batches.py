@@ -245,7 +245,7 @@ def _try_statistic(call: Call, piece: _Piece, labels: tuple[str, ...]) -> Data:
         data = _on_piece(call, piece).read(("A piece's tuple", True), least_rows=0, designs=labels)
     for doubt in data.doubts:
         warn(f"On a few rows, {doubt}")
-    return data
+    return data.for_host()  # A stream has no rows for the real function to recompute from.
 
 
 def _derive(statistic: Statistic, first: Data) -> tuple[Sample, Derivation]:

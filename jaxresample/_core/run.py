@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, namespace, take
 from jaxresample._core.choose import Strategy, choose
+from jaxresample._core.deferred import prepare_deferring
 from jaxresample._core.inspect import Problem
 from jaxresample._engine import Job
 from jaxresample._engine.finishing import Deliver, Finish
@@ -71,6 +72,15 @@ def prepare(
 
     ``hint`` is what to suggest if a statistic in plain Python raises.
     """
+    job_for = functools.partial(_prepare, parts, centred, hint, shortcuts)
+    if problem.data.to_host:
+        return prepare_deferring(problem, strategy, job_for)
+    return job_for(problem, strategy)
+
+
+def _prepare(
+    parts: Parts, centred: bool, hint: str, shortcuts: bool, problem: Problem, strategy: Strategy
+) -> Job | Rechecked:
     finish, dtype = finish_of(problem), problem.on_device.dtype
     centre = problem.estimate if centred else None
 

@@ -61,6 +61,22 @@ RULES = [
     (("numpy", "pandas"), ORDER_FREE, {
         "S": "V[M].sum(); len(np.unique(K)); (S if S > 0.0137 else S); float(S)",
     }),
+    (("numpy", "pandas"), ORDER_FREE, {
+        "V": "np.log1p(V ** 2); np.abs(V - np.median(V)); np.minimum(V, K); np.exp(-V ** 2)",
+        "M": "(x <= np.quantile(x, 0.3)); (x > np.median(x)); (K / 10 >= 0.3); (K > np.mean(K))",
+        "S": """
+            V[M].mean(); V[M].std(); V[M].var(ddof=1); K[M].sum(); V[M].size; np.median(V[M])
+            np.log(x[x > 0]).sum(); (V[b] * V[b]).sum(); np.sum(V[M] ** 2); np.std(V); V[b].max()
+            np.percentile(V, 80); np.count_nonzero(M); np.sum(7 // (K + 1)); np.nanmean(V[M])
+        """,
+    }),
+    (("pandas",), ORDER_FREE, {
+        "S": """
+            V[M].median(); V[M].sem(); V[M].quantile(0.3); V[M].count(); V.cov(V); V.loc[M].min()
+            d[M]["x"].mean(); d.loc[M, "y"].std(); d[t == "mid"]["k"].count()
+            V.dropna().std(); V.between(-0.5137, 1.5137).mean(); V.values.var()
+        """,
+    }),
     (("pandas", "polars"), ORDER_FREE, {
         "V": "V.abs(); V.clip(-0.5, 1.5); K.rank()",
         "S": "V.median(); V.quantile(0.3); x.skew(); V.var(); V.to_numpy().std(); V.count()",

@@ -154,6 +154,8 @@ def inner_shares(
         )
     tallies = job.add_up(range(count * blocks), blocks)
     below, usable = tallies[:, : layout.size], tallies[:, layout.size :]
+    if problem.data.to_host and (usable < n_inner).any():  # Only the real function can fail.
+        return inner_shares(problem.on_host(), parts, count, n_inner, slack)
     return divide(below, usable), 1 - usable / n_inner
 
 

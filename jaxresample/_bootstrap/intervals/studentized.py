@@ -151,6 +151,7 @@ def studentize(
     independent_rows: bool,
 ) -> tuple[Array, Array]:
     """Return the sample's standard error, and ``count`` studentized replicates."""
+    problem = problem.on_host()  # Beside NumPy code, ``se`` is seldom JAX code.
     both = inspect(
         replace(problem.call, statistic=_with_error(problem, se, independent_rows)),
         problem.data,
