@@ -122,7 +122,8 @@ def test_estimate_and_replicates_are_the_functions_own(function, data):
 
 
 def test_a_sort_in_place_is_found_on_data_that_are_sorted_already():
-    with pytest.warns(jrs.ResampleWarning, match="on a resample"):
+    assert "on a resample" in jrs.explain(trims, np.sort(X)).passed_over[0]
+    with pytest.warns(jrs.ResampleWarning, match="in place"):
         found = jrs.bootstrap(trims, np.sort(X), key=0, n_resamples=20)
     expected = jrs.bootstrap(lambda x: jnp.sort(x)[5:-5].mean(), np.sort(X), key=0, n_resamples=20)
     close(found.replicates, expected.replicates)

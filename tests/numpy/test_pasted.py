@@ -45,12 +45,12 @@ def gini(x):
 
 PASTED = {
     "geometric mean": (lambda x: np.exp(np.mean(np.log(x))), np.exp(X), "sums"),
-    "shortfall": (lambda x: x[x <= np.quantile(x, 0.1)].mean(), X, "weights"),
-    "selection in JAX": (lambda x: jnp.log(x[jnp.abs(x) < 1].var()), X, "sums"),
     "rows of a frame": (ratio_in_arm, FRAME, "sums"),
     "pandas' ddof": (lambda d: d.loc[d.arm == "b", "spend"].std(), FRAME, "sums"),
 }
 SLOWER = {
+    "shortfall": (lambda x: x[x <= np.quantile(x, 0.1)].mean(), X, "weights"),
+    "selection in JAX": (lambda x: jnp.log(x[jnp.abs(x) < 1].var()), X, "sums"),
     "gini": (gini, X, "weights"),
     "logs of a selection": (lambda x: np.log(x[x > 0]).std(), X, "sums"),
     "order": (lambda x: np.mean(np.diff(x) ** 2), X, "rows"),

@@ -57,7 +57,7 @@ def sorts_in_place(x):
 
 @pytest.mark.parametrize(
     "function",
-    [scipy.stats.iqr, lambda x: x[x > 5].mean(), lambda x: float(x.mean()), sorts_in_place],
+    [scipy.stats.iqr, lambda x: len(x[x > 5]), lambda x: float(x.mean()), sorts_in_place],
     ids=["scipy", "mask", "float", "in place"],
 )
 def test_untraceable_functions_fall_back_with_one_warning(function):
