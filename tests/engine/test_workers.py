@@ -11,6 +11,8 @@ import types
 import warnings
 
 import jax
+import nbclient
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +171,18 @@ def test_a_long_run_draws_as_a_short_one_does(compiles):
     long = jrs.bootstrap(statistic, x, key=0).replicates
     assert len(compiles) > before
     np.testing.assert_equal(long[:99], short)
+
+
+@pytest.mark.notebooks
+def test_workers_run_a_function_from_a_notebook():
+    cells = [
+        "import numpy as np, jaxresample as jrs\nx, power = np.arange(1.0, 30), 2",
+        "f = lambda x: np.log(x.mean() ** power - 200)",
+        "shared = jrs.bootstrap(jrs.on_host(f, workers=2), x, key=0, n_resamples=999)",
+        "alone = jrs.bootstrap(jrs.on_host(f), x, key=0, n_resamples=999)",
+        "np.testing.assert_equal(shared.replicates, alone.replicates)",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    printed = str(nbclient.execute(notebook, timeout=120).cells[2].outputs)
+    assert "invalid value encountered in log" in printed
+    assert "without workers" not in printed
