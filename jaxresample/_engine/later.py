@@ -7,7 +7,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxresample._engine.settings import callers_settings
 
-_T = TypeVar("_T")
+_T = TypeVar("_T", covariant=True)
 
 
 class Later(Generic[_T]):
