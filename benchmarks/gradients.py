@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxresample as jrs
 from benchmarks.harness import best_time, duration, in_fresh_process, markdown, timed
+from jaxresample import bootstrap, schemes
 
 ASSETS, BLOCK, HIDDEN = 8, 16, 32
 
 
 def ours(statistic, values, key, count, block=None):
-    scheme = block and jrs.schemes.Blocks(block, "circular")
-    return jrs.bootstrap(statistic, values, scheme=scheme, n_resamples=count, key=key).se
+    scheme = block and schemes.Blocks(block, "circular")
+    return bootstrap(statistic, values, scheme=scheme, n_resamples=count, key=key).se
 
 
 def by_hand(statistic, values, key, count, block=None):
@@ -74,7 +74,8 @@ def measure(name):
     case, side = name.split(":")
     step, inputs = CASES[case]()
     inputs = jax.device_put((*inputs, jax.random.key(0)))
-    jax.block_until_ready(jax.jit(jax.grad(jnp.sin))(1.0))  # Starts the compiler.
+    # Neither side should pay for imports, or for starting XLA.
+    jax.block_until_ready(jax.jit(jax.grad(jnp.sin))(1.0))
     jitted = jax.jit(functools.partial(step, {"ours": ours, "hand": by_hand}[side]))
 
     def run():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._base.arrays import take
+from jaxresample._base.arrays import PyTree, take
 from jaxresample._engine import Placement
 from jaxresample._plans import bits
 from jaxresample._plans.base import WIDE_TABLE, RowPlan, Totals
@@ -23,8 +23,8 @@ class FixedBlocks(RowPlan):
     population: int
     length: jax.Array
     wrap: bool
-    digits: int | None
-    """How many binary digits the length has, unless it is traced. They fix the sums' shapes."""
+    known_length: int | None
+    """The length, unless it is traced. The sums' shapes follow only its binary digits."""
 
     def total(self, rows: int) -> int:
         return rows
@@ -33,14 +33,28 @@ class FixedBlocks(RowPlan):
         block, offset = jnp.divmod(lax.iota(np.int32, self.population), self.length)
         return _wrapped(self._starts(key, block) + offset, self.population)
 
+    def resample(self, sample: PyTree, key: jax.Array) -> PyTree:
+        """Copy whole blocks, which is several times faster than gathering their rows."""
+        if (length := self.known_length) is None:
+            return super().resample(sample, key)
+        starts = self._starts(key, lax.iota(np.int32, -(-self.population // length)))
+
+        def drawn(leaf: jax.Array) -> jax.Array:
+            ring = jnp.concatenate([leaf, leaf[:length]])
+            blocks = jax.vmap(lambda start: lax.dynamic_slice_in_dim(ring, start, length))(starts)
+            return lax.collapse(blocks, 0, 2)[: self.population]
+
+        return jax.tree.map(drawn, sample)
+
     def totals(self, table: jax.Array, placement: Placement) -> Totals:
         """Sum every possible block once, so that a replicate's cost follows blocks, not rows."""
-        if self.digits is None or table.shape[1] >= WIDE_TABLE:
+        if self.known_length is None or table.shape[1] >= WIDE_TABLE:
             return super().totals(table, placement)
+        digits = self.known_length.bit_length()
         whole, spare = jnp.divmod(np.int32(self.population), self.length)
-        of_whole, of_last = _window_sums(table, jnp.stack([self.length, spare]), self.digits)
+        of_whole, of_last = _window_sums(table, jnp.stack([self.length, spare]), digits)
         # Enough for the shortest length with these digits. Those past ``whole`` add nothing.
-        blocks = lax.iota(np.int32, self.population >> (self.digits - 1))
+        blocks = lax.iota(np.int32, self.population >> (digits - 1))
 
         def totals(key: jax.Array) -> tuple[jax.Array, int]:
             drawn = take(of_whole, self._starts(key, blocks))

@@ -72,9 +72,9 @@ class Blocks(Scheme):
         scalar = jnp.asarray(length if is_traced(length) else np.full(1, length)).reshape(())
         if self.kind == "stationary":
             return StationaryBlocks(row_count(data), scalar)
-        digits = None if is_traced(length) else int(length).bit_length()
+        known = None if is_traced(length) else int(length)
         wrap = self.kind == "circular"
-        return FixedBlocks(row_count(data), scalar.astype(np.int32), wrap, digits)
+        return FixedBlocks(row_count(data), scalar.astype(np.int32), wrap, known)
 
     def _for_data(self, sample: Sample, kept: np.ndarray) -> Scheme:
         if np.any(np.diff(np.flatnonzero(kept)) > 1):
