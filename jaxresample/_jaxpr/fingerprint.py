@@ -111,6 +111,8 @@ def _type(atom: Atom) -> Hashable:
 
 
 def _constant(value: object) -> Hashable:
+    if isinstance(value, jax.core.Tracer):  # A spent one, in the jaxpr of a lineax operator.
+        return _Identity(value)
     return _Borrowed(value) if isinstance(value, np.ndarray) else _contents(value)
 
 
