@@ -78,7 +78,7 @@ def ratio(x: jax.Array, y: jax.Array) -> jax.Array:
     return x.sum(axis=0) / y.sum(axis=0)
 
 
-@built_in(check=require_two_columns, smooth=True)
+@built_in(check=require_two_columns, smooth=True, sorts=True)
 def spearman(x: jax.Array, y: jax.Array) -> jax.Array:
     """Return Spearman's correlation: that of the ranks, with ties sharing their mean rank.
 

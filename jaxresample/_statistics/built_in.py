@@ -163,17 +163,21 @@ def as_function(statistic: _PublicT, page: str | None, names: Sequence[str] = ()
 
 
 def built_in(
-    check: Callable[[str, Sample], None] = lambda name, data: None, *, smooth: bool
+    check: Callable[[str, Sample], None] = lambda name, data: None,
+    *,
+    smooth: bool,
+    sorts: bool = False,
 ) -> Callable[[Callable[..., PyTree]], "BuiltIn"]:
     """Make a built-in of a JAX function of paired rows. Its docstring is its help page.
 
     ``check(name, data)`` refuses data that the function cannot use. Unless it is ``smooth``, the
-    jackknife warns. The forms in weights and sums are derived, as for a user's function.
+    jackknife warns. The forms in weights and sums are derived, as for a user's function. If it
+    ``sorts``, a function that calls it takes it whole, since its compiled sort has no rule.
     """
 
     def decorate(function: Callable[..., PyTree]) -> BuiltIn:
         names = list(inspect.signature(function).parameters)
-        made = BuiltIn(
+        made = (_Sorting if sorts else BuiltIn)(
             function.__name__,
             function,
             arity=len(names),
@@ -228,6 +232,10 @@ class BuiltIn(Derived, Public):
         # A jaxpr cannot tell one row from a broadcast, so a second row of weight zero is added.
         weigh = super().weigher(jax.tree.map(lambda x: jnp.concatenate([x, x]), data))
         return lambda weights: weigh([jnp.pad(weights[0], (0, 1))])
+
+
+class _Sorting(BuiltIn):
+    is_one_step = True
 
 
 def require_two_columns(name: str, data: Sample) -> None:

@@ -39,6 +39,7 @@ def slow(*values):
         slow(stats.ols, ({"y": Y, "x": X}, SIZE), "sums"),
         slow(stats.f1, (WON, 1.0 * (X > 0)), "sums"),
         slow(stats.f1("macro"), (WON, Y), "sums"),
+        slow(stats.spearman, (X, Y), "weights"),
         slow(stats.welch_t, (X, Y), "sums"),
         slow(stats.lowess([0, 0.5]), (X, Y), "weights"),
     ],
