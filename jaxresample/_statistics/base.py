@@ -138,12 +138,11 @@ class Statistic:
         return None
 
     def lacks_weights(self, reason: str | None) -> TypeError:
-        by_host = "For whole weights, as of unequal clusters or Poisson, jrs.on_host also works. "
+        by_host = " For whole weights, as of unequal clusters or Poisson, jrs.on_host also works."
         return LacksWeights(
             f"This needs weights for the rows, and {self.name} cannot take them: {reason}. "
             "Rewrite that step, or take the weights yourself with jrs.weighted(lambda x, weights: "
-            f"...). {'' if self.in_python else by_host}"
-            "If the step is inside one of jrs.stats, pass that alone, and map() its result."
+            f"...).{'' if self.in_python else by_host}"
         )
 
     # The choice among them, for given plans.
