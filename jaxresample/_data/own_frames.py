@@ -47,6 +47,8 @@ class FrameEncoding(Encoding):
         if rows is not None and not keeps_index and self.frame.implementation.is_pandas():
             native = self.frame.to_native().take(rows)  # In half the time that narwhals takes.
             native.index = range(len(rows))
+            if not (changed or self.is_series):
+                return native
             frame = narwhals().from_native(native)
         else:
             frame = self.frame.clone() if rows is None else self.frame[rows]

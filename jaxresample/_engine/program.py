@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from jaxresample._base.arrays import Array, PyTree
@@ -19,13 +18,11 @@ from jaxresample._engine.settings import matmul_precision
 from jaxresample._engine.threads import off_main_thread
 from jaxresample._jaxpr import callbacks, cpu, derivatives, interpreter, linalg, versions
 from jaxresample._jaxpr.fingerprint import Fingerprint, fingerprint
-from jaxresample._jaxpr.graph import Graph, is_float, nested_graphs, rewritten, trace, type_of
+from jaxresample._jaxpr.graph import Graph, rewritten, trace, type_of
 from jaxresample._jaxpr.interpreter import Evaluator
 
 _AXIS = "replicates"
 _MOST_WORK_ONCE = 2**19  # NumPy takes about a millisecond, and compiling a hundred.
-_MOST_WORK_IN_A_RUN = 2**26  # NumPy takes about as long as compiling.
-_MOVES = {"broadcast_in_dim", "concatenate", "gather", "reshape", "select_n", "slice", "squeeze"}
 
 
 @dataclass(frozen=True)
@@ -117,10 +114,6 @@ class Program:
         long = self.placement.loops_over_rows and count >= linalg.FEWEST_REPLICATES_TO_ROTATE
         if long and not self.rotates and cached((self.key, "svd"), lambda: self._uses(["svd"])):
             return replace(self, rotates=True)
-        # Replicate i must not depend on the count, so a program that rounds stays in NumPy.
-        long = self.eager and count * self.cost.work > _MOST_WORK_IN_A_RUN
-        if long and cached((self.key, "exact"), lambda: _is_exact(self.graph)):
-            return replace(self, eager=False)
         return self
 
     def evaluate_one(self, values: Sequence[Array]) -> list[jax.Array]:
@@ -284,18 +277,6 @@ class _Interruptible:
 
 
 Executable: TypeAlias = jax.stages.Compiled | _Interruptible
-
-
-def _is_exact(graph: Graph) -> bool:
-    """Whether it only moves its floats, as a draw of rows does."""
-
-    def is_exact(step: core.JaxprEqn) -> bool:
-        if step.primitive.name in _MOVES or not any(map(is_float, (*step.invars, *step.outvars))):
-            return True
-        bodies = list(nested_graphs(step))
-        return bool(bodies) and all(map(_is_exact, bodies))
-
-    return all(map(is_exact, graph.equations))
 
 
 def _placed(array: Array, sharding: Sharding) -> Array:

@@ -164,15 +164,6 @@ def test_a_bad_number_of_workers_is_refused(workers):
         jrs.on_host(np.mean, workers=workers)
 
 
-def test_a_long_run_draws_as_a_short_one_does(compiles):
-    x, statistic = np.tile(X, 50), jrs.on_host(lambda x, axis=0: x.mean(axis))
-    short = jrs.bootstrap(statistic, x, key=0, n_resamples=99).replicates
-    before = len(compiles)
-    long = jrs.bootstrap(statistic, x, key=0).replicates
-    assert len(compiles) > before
-    np.testing.assert_equal(long[:99], short)
-
-
 @pytest.mark.notebooks
 def test_workers_run_a_function_from_a_notebook():
     cells = [
