@@ -95,7 +95,7 @@ class Comparison:
         if are_jax_arrays(self.source) or self._agrees_on_few_rows() or not self._is_affordable():
             return Verdict()
         verdict = self._against_the_reference()
-        if verdict.objection is None and self.compiled:
+        if verdict.objection is None and (self.compiled or self._may_swallow_an_error()):
             verdict = verdict._replace(objection=self._objection_on_a_resample())
         return verdict
 
@@ -203,7 +203,9 @@ class Comparison:
 
     def _objection_on_a_resample(self) -> str | None:
         """Compare once more, since sorted or centred data can hide work that is done in place."""
-        suspect = _may_have_lost_work(self.result[0]) or self._may_have_lost_digits()
+        suspect = (
+            not self.compiled or _may_have_lost_work(self.result[0]) or self._may_have_lost_digits()
+        )
         if not suspect and self._reference.value is None:
             return None
         draws = next(_draws(self._arguments))
@@ -223,6 +225,13 @@ class Comparison:
             if not self._follows_the_data(value, wrong, drawn):
                 break
         return objection
+
+    def _may_swallow_an_error(self) -> bool:
+        """Whether Python returns a constant on arrays, which may be right on the sample alone."""
+        if not self.source.has_native or self._reference.value is None:
+            return False
+        every = np.ones(self._value.shape, bool)
+        return not self._follows_the_data(self._value, every, self._arguments)
 
     def _may_have_lost_digits(self) -> bool:
         if self.typed or self.source.is_plain:

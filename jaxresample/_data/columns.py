@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxresample._base.arrays import Array, PyTree, as_table, namespace, row_count
+from jaxresample._base.arrays import Array, PyTree, as_table, namespace, row_count, take
 from jaxresample._data.encodings import Encoded, Encoding, NeedsPython, Opaque, decoded
 from jaxresample._data.text import nearest
 
@@ -112,6 +112,9 @@ class Columns:
             for name in key:
                 self[name]
             return Columns(self._held, self._encoding, tuple(map(str, key)))
+        is_mask = isinstance(key, np.ndarray) and key.dtype == bool and key.shape == (len(self),)
+        if is_mask and namespace(self._held) is np:
+            return Columns(take(self._held, np.flatnonzero(key)), self._encoding, self._chosen)
         if not self._is_name(key):
             raise NeedsPython(
                 "A compiled frame is indexed by the names of its columns. To pick rows, use a "

@@ -43,6 +43,13 @@ def swallows_on_a_series(s):
         return {"mean": s.mean(), "lag": 0.0}
 
 
+def swallows_a_skew(s):
+    try:
+        return s.skew()
+    except AttributeError:
+        return 0.0
+
+
 def trims(x):
     x = x.copy()
     x.sort()
@@ -86,6 +93,7 @@ TOKYO = pd.Series(pd.date_range("2020-01-01", periods=6, freq="h", tz="Asia/Toky
 ITS_OWN_VALUE = {
     "swallowed error": (swallows, FRAME),
     "swallowed in one output": (swallows_on_a_series, FRAME.a),
+    "swallowed, and right on the sample": (swallows_a_skew, pd.Series(np.linspace(-1, 1, 24))),
     "sort in place": (trims, X),
     "sort in place, then JAX": (trims_in_jax, X),
     "in place, then JAX": (centres_in_place, X + 3),

@@ -56,6 +56,7 @@ SLOWER = {
     "order": (lambda x: np.mean(np.diff(x) ** 2), X, "rows"),
     "integers": (lambda k: np.mean(np.abs(k - 4) // 2), FRAME.visits.to_numpy(), "sums"),
     "a Series": (lambda s: s.median() / s.std(), FRAME.spend, "weights"),
+    "rows of polars' columns": (ratio_in_arm, pl.from_pandas(FRAME), "sums"),
     "polars' columns": (lambda d: d.spend[d.arm == "a"].std(), pl.from_pandas(FRAME), "sums"),
 }
 
