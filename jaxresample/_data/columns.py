@@ -114,7 +114,9 @@ class Columns:
             return Columns(self._held, self._encoding, tuple(map(str, key)))
         is_mask = isinstance(key, np.ndarray) and key.dtype == bool and key.shape == (len(self),)
         if is_mask and namespace(self._held) is np:
-            return Columns(take(self._held, np.flatnonzero(key)), self._encoding, self._chosen)
+            return Columns(
+                take(self._held, np.flatnonzero(np.asarray(key))), self._encoding, self._chosen
+            )
         if not self._is_name(key):
             raise NeedsPython(
                 "A compiled frame is indexed by the names of its columns. To pick rows, use a "

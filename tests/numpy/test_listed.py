@@ -81,7 +81,7 @@ OF_ARRAYS = """
 OF_SERIES = """
     x.sum(); k.prod(); x.mean(); b.mean(); x.min(); x.max(); x.var(); x.std(); k.std(ddof=0)
     x.median(); x.quantile(0.3); x.count(); b.any(); b.all(); x.abs().sum(); x.cumsum().to_numpy()
-    x.isna().sum(); x.dropna().mean(); x.fillna(0.5).std(); x.clip(-2, y).values; x.round(1).sum()
+    x.isna().sum(); x.dropna().mean(); x.fillna(0.5).std(); x.clip(-9, y).values; x.round(1).sum()
     x.between(0, 1).mean(); k.isin([3, 8]).sum(); k.astype(float).sum(); x.corr(k); x.cov(y)
     x[b].std(); x.loc[b].max(); x[b].sum(); x[b].corr(y[b]); (7 // k).sum(); (x / k).mean(); x @ y
     np.std(x); np.sum(x); np.median(x); np.log(abs(x)).std(); np.where(b, x, 0).std(); (u + u).sum()
