@@ -101,8 +101,20 @@ _of_jaxpr: weakref.WeakKeyDictionary[core.Jaxpr, Graph] = weakref.WeakKeyDiction
 
 def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
     """Return the function's graph, the arrays it captured and the shapes it returns."""
-    # JAX remembers traces by function, and would miss a captured value that has changed.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
+    errors: list[Exception] = []
+
+    # A new function, since JAX remembers traces, and would miss a captured value that has changed.
+    def fresh(*args: PyTree) -> PyTree:
+        try:
+            return function(*args)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            # NumPy code ends so in every call, and JAX takes milliseconds to tidy a traceback.
+            errors.append(error)
+            return None
+
+    closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*arguments)
+    if errors:
+        raise errors.pop()
     return Graph.of(closed), list(closed.consts), shapes
 
 
