@@ -104,7 +104,7 @@ def test_every_listed_function_has_a_case():
 
 @pytest.mark.parametrize(
     ("source", "of_series"),
-    [pytest.param(*case, marks=[pytest.mark.slow] * bool(at % 3)) for at, case in enumerate(CASES)],
+    [pytest.param(*case, marks=[pytest.mark.slow] * bool(at % 7)) for at, case in enumerate(CASES)],
 )
 def test_a_listed_function_agrees_or_defers(source, of_series, x64):
     function = eval(f"lambda {', '.join(ORDINARY)}: {source}", {"np": np, "special": special})

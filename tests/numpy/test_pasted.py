@@ -92,6 +92,7 @@ def test_an_empty_selection_gives_what_numpy_gives():
     assert f"resample {first}." in raised.value.__notes__[0]
 
 
+@slow
 def test_an_infinity_is_the_real_functions_own():
     def inverse(x):
         return 1 / np.count_nonzero(x >= SECOND)
