@@ -22,7 +22,7 @@ _TAKE_FRACTIONS = {
     *("abs", "add", "copy", "integer_pow", "max", "min", "mul", "neg", "select_n", "square", "sub"),
     *("eq", "ge", "gt", "le", "lt", "ne", "reduce_max", "reduce_min", "reduce_sum", "cumsum"),
 }
-_NEEDS_WHOLE_COUNT = "needs a whole count of rows, and the weights are fractions"
+NEEDS_WHOLE_COUNT = "needs a whole count of rows, and the weights are fractions"
 
 _CONTROL_FLOW = RuleTable[Sequence[jax.Array]]()
 """Each rule takes the interpreter, the step and its operands, and runs the step's bodies."""
@@ -62,7 +62,7 @@ class Interpreter:
         """Return a step's results. Each form overrides this for the steps on rows."""
         if step.kind == "inside":
             if step.name not in CUSTOM_RULES and any(map(_is_fraction, step.inputs, operands)):
-                raise Underivable(_NEEDS_WHOLE_COUNT, step)
+                raise Underivable(NEEDS_WHOLE_COUNT, step)
             return _CONTROL_FLOW[step.name](self, step, list(operands))
         results = self.bind(step, operands)
         return [self.finished_sum(step, results[0])] if step.kind == "reduce" else results
@@ -79,7 +79,7 @@ class Interpreter:
             if step.name == "convert_element_type":
                 return [self.typed(operands[0], step.outputs[0])]
             if step.name not in _TAKE_FRACTIONS:
-                raise Underivable(_NEEDS_WHOLE_COUNT, step)
+                raise Underivable(NEEDS_WHOLE_COUNT, step)
             pairs = zip(step.inputs, operands, strict=True)
             operands = [jnp.asarray(x, self.dtype) if v.dtype.kind in "iu" else x for v, x in pairs]
         return results_of(step.equation, bind(step.equation, *operands))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxresample._base.arrays import divide, take
-from jaxresample._derive.interpreter import Interpreter
+from jaxresample._derive.interpreter import NEEDS_WHOLE_COUNT, Interpreter
 from jaxresample._derive.rules import ELEMENTWISE, REDUCTIONS, RuleTable
 from jaxresample._derive.sizes import Number
 from jaxresample._derive.steps import OTHER, Step, Underivable, Value
@@ -255,6 +255,8 @@ def _slice(interpreter: Interpreter, step: Step, rows: SortedRows) -> jax.Array 
 def _dynamic_slice(
     interpreter: Interpreter, step: Step, rows: SortedRows, *indices: jax.Array
 ) -> jax.Array:
+    if any(index.dtype.kind == "f" for index in indices):
+        raise Underivable(NEEDS_WHOLE_COUNT, step)
     picked = rows.at(jnp.full(1, indices[rows.axis], interpreter.dtype), interpreter.whole)
     found = lax.dynamic_slice(picked, indices, step.params["slice_sizes"])
     return interpreter.typed(found, step.outputs[0])

@@ -30,7 +30,8 @@ def apply(
     named = (
         None if is_traced(estimate) else mapping.with_names(engine, f, layout, np.array(estimate))
     )
-    estimate, slopes = engine.put((estimate.astype(value.dtype), per_unit(influence, sizes)))
+    with engine.precision():  # A result that left a float32 trace is mapped in float64.
+        estimate, slopes = engine.put((estimate.astype(value.dtype), per_unit(influence, sizes)))
 
     def flat(vector: jax.Array) -> Array:
         return mapped.flatten(f((named or layout.unflatten)(vector)), value.dtype)
@@ -56,13 +57,14 @@ def apply(
 
     def curvatures(outer: Snapshot, estimate: Array, slopes: Array, bias: Array) -> ArrayFunction:
         # Only the total of the statistic's own curvatures matters, so each unit has an equal share.
+        share = bias.astype(estimate.dtype) / units
         return lambda unit: second_derivative(
-            lambda step: outer(estimate + step * take(slopes, unit) + step**2 * bias / units),
+            lambda step: outer(estimate + step * take(slopes, unit) + step**2 * share),
             estimate.dtype,
         )
 
     def mapped_bias() -> Array:
-        job = engine.prepare(curvatures, outer, estimate, slopes, bias().astype(estimate.dtype))
+        job = engine.prepare(curvatures, outer, estimate, slopes, bias())
         return job.run(range(units), fixed_count=True).sum(axis=0) / 2 + 0 * found[0]
 
     return mapped, value, found, deferred(engine, mapped_bias)

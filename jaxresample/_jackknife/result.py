@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, matmul, namespace
+from jaxresample._base.arrays import Array, PyTree, is_traced, matmul, namespace
 from jaxresample._base.errors import collected_doubts
+from jaxresample._engine.later import Later
 from jaxresample._engine.memory import require_covariance_memory
 from jaxresample._jackknife import chain_rule
 from jaxresample._results import checks, mapping, plots
@@ -247,11 +248,11 @@ class DeferredArray:
     """An array that is computed when it is first read, flattened or stored."""
 
     def __init__(self, compute: Callable[[], Array]) -> None:
-        self._compute = compute
+        self._compute = Later(compute)
         self._value: Array | None = None
 
     def value(self) -> Array:
-        if self._value is None:
+        if self._value is None or is_traced(self._value):  # It may belong to a branch.
             self._value = self._compute()
         return self._value
 

@@ -63,7 +63,12 @@ class _OfFunction(Statistic):
         return replace(self, key=key).bind(self.args, self.one_sample) if self.takes_key else self
 
     def _value(self, *values: object, **named: object) -> PyTree:
-        return hiding_static(self.function(*values, **named, **key_argument(self.key)))
+        try:
+            return hiding_static(self.function(*values, **named, **key_argument(self.key)))
+        except TypeError as error:
+            if str(error).endswith("positional argument: 'key'"):
+                error.add_note("jaxresample: to be given a key, write def f(x, *, key).")
+            raise
 
 
 @dataclass(frozen=True, eq=False, repr=False)

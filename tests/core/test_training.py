@@ -48,6 +48,15 @@ def test_an_interval_can_be_read_inside_a_branch_and_again_after_it(x64):
     close(ends(X), tuple(boot(X).ci()))
 
 
+def test_so_can_the_infinitesimal_jackknifes_bias(x64):
+    @jax.jit
+    def biases(x):
+        result = jrs.infinitesimal_jackknife(jnp.var, x)
+        return jax.lax.cond(x[0] == x[0], lambda: result.bias, lambda: 0.0), result.bias
+
+    close(biases(X), [-X.var() / len(X)] * 2)
+
+
 @pytest.mark.parametrize("kind", ["circular", "moving"])
 def test_the_gradient_under_blocks_counts_the_draws(kind, x64):
     scheme = jrs.schemes.Blocks(7, kind)

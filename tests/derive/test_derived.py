@@ -201,6 +201,14 @@ def test_an_order_within_rows_is_no_step():
     close(result.se, scipy.stats.sem(hits))
 
 
+def test_a_place_that_is_counted_needs_whole_weights():
+    def next_above(x):
+        ordered = jnp.sort(x)
+        return ordered[jnp.searchsorted(ordered, np.median(X))]
+
+    assert "needs a whole count" in jrs.explain(next_above, X).reason
+
+
 def test_fractional_weights():
     weights = drawn_weights(schemes.Bayesian())
     result = jrs.bootstrap(

@@ -133,6 +133,13 @@ def test_map_has_the_bias_of_both_functions(transform, x64):
     close(found.bias, -(1 + influence.var() / 2) / 100)
 
 
+def test_map_takes_a_result_that_left_a_float32_trace():
+    with jax.enable_x64(False):
+        found = jax.jit(lambda x: jrs.infinitesimal_jackknife(stats.mean, x))(X).map(jnp.square)
+        close(found.influence, 2 * X.mean() * (X - X.mean()), 1e-5)
+        close(found.bias, X.var() / 8, 1e-5)
+
+
 def test_map_takes_names_and_doubts_what_has_no_slope():
     fit = jrs.infinitesimal_jackknife(stats.ols, {"x": LAW[0]}, LAW[1])
     close(fit.map(lambda t: {"slope": t["x"]}).se["slope"], fit.se[1])

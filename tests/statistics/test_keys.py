@@ -145,3 +145,8 @@ def test_a_key_that_is_bound_or_optional_is_left_alone():
 def test_a_method_with_no_key_to_give_names_the_fix(call):
     with pytest.raises((TypeError, ValueError), match=r"functools\.partial"):
         call()
+
+
+def test_a_key_that_is_not_keyword_only_names_the_fix():
+    with pytest.raises(TypeError, match=r"x, \*, key"):
+        jrs.bootstrap(lambda x, key: shifted(x, key=key), X, **FEW)
