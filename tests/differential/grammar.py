@@ -139,5 +139,10 @@ BUILT_INS = [
         "x1, x2: (x1.mean() - x2.mean()) / np.hypot(scipy.stats.sem(x1), scipy.stats.sem(x2))",
     ),
     ("jrs.weighted(lambda x, weights: weights @ x / weights.sum())", SMOOTH, "x: x.mean()"),
+    (
+        "stats.m_estimator(lambda b, x: jnp.exp(b) - (2 + jnp.cos(x)) * b, 0.0)",
+        SMOOTH,
+        "x: np.log(2 + np.cos(x).mean())",
+    ),
     ("jrs.from_means(jnp.cos, jnp.exp)", SMOOTH, "x: np.exp(np.cos(x).mean())"),
 ]
