@@ -45,11 +45,11 @@ def m_estimator(loss: Callable[..., jax.Array], start: PyTree) -> Statistic:
 
     Parameters
     ----------
-    loss
+    loss : callable
         ``loss(parameters, *data, *args)``, in ``jax.numpy``, returns one number or one a row. It
         must curve upwards in every direction at its minimum, as an absolute error does not.
-    start
-        An array or a pytree of them: where the search for the estimate begins.
+    start : array or pytree of arrays
+        Where the search for the estimate begins.
 
     Returns
     -------
