@@ -187,7 +187,7 @@ def derived(name, function, samples, totals, traced=False):
     def evaluate(samples, weights):
         tables, prepared = stages.once([*captured, *jax.tree.leaves(samples)])
         if name == "weights":
-            return stages.each(prepared, weights), False
+            return stages.each(prepared, weights)
         sums = [w[:0] if x is None else w @ x for w, x in zip(weights, tables, strict=True)]
         return stages.each(prepared, (sums, [each.sum() for each in weights]))
 
