@@ -62,7 +62,9 @@ class Selection:
     @functools.cached_property
     def interquartile_range(self) -> Array:
         """That of the shortest pilot."""
-        return self._solve(lambda trial: trial.interquartile_range)[0]
+        if self.pilot:
+            return self.pilot.interquartile_range
+        return self._solve(lambda trial: trial.quantile(0.75) - trial.quantile(0.25))[0]
 
     def key(self, components: np.ndarray | int, ranks: Array) -> np.ndarray:
         return components * (self.total + 2) + 1 + np.asarray(ranks, np.int64)
@@ -247,8 +249,7 @@ class _Trial(Distribution):
 
     @functools.cached_property
     def interquartile_range(self) -> Array:
-        pilot = self.selection.pilot
-        return pilot.interquartile_range if pilot else self.quantile(0.75) - self.quantile(0.25)
+        return self.selection.interquartile_range
 
     def at_keys(self, keys: np.ndarray) -> np.ndarray:
         self.read.append(keys.ravel())
