@@ -1,6 +1,7 @@
 """The stand-ins for a pandas Series, and for a frame of named columns."""
 
 import functools
+import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -28,9 +29,15 @@ _TAKE_ITS_ARRAY = {
 
 def _method(rule: Callable[..., Any]) -> Callable[..., Any]:
     """Refuse the arguments that a method's signature does not list."""
+    signature = inspect.signature(rule)
 
     @functools.wraps(rule)
     def method(*inputs: Any, **options: Any) -> Any:
+        try:
+            signature.bind(*inputs, **options)
+        except TypeError:
+            listed = ", ".join([*signature.parameters][1:])
+            refuse(f"this pandas method is traced only with {listed or 'no arguments'}")
         return step(lambda: rule(*inputs, **options))
 
     return method

@@ -92,7 +92,8 @@ def _joined(join: Callable, arrays: Sequence[object], *axis: int, **named: int) 
     # Selections of the same rows can stand side by side.
     mask = common_mask(*values) if join is jnp.column_stack else None
     parts = [(whole(each) if mask is None else each.array).astype(dtype) for each in values]
-    return Value(join(parts, *axis, **named), mask, not any(x.is_rounded for x in values))
+    exact = not any(value.is_rounded for value in values)
+    return Value(join(parts, *axis, **named), mask, exact, any(value.summed for value in values))
 
 
 list_family(_place, {np.argmax: jnp.argmax, np.argmin: jnp.argmin})
@@ -150,12 +151,17 @@ def _solved(matrix: jax.Array, sides: jax.Array | None = None) -> jax.Array:
     return inverse if sides is None else jnp.linalg.solve(matrix, sides)
 
 
+def _determinant(matrix: jax.Array) -> jax.Array:
+    _solved(matrix)  # It defers a singular matrix, whose determinant is zero or rounding error.
+    return jnp.linalg.det(matrix)
+
+
 list_family(
     _of_matrices,
     {
         np.linalg.solve: _solved,
         np.linalg.inv: _solved,
-        np.linalg.det: jnp.linalg.det,
+        np.linalg.det: _determinant,
         np.linalg.eigvalsh: functools.partial(jnp.linalg.eigvalsh, symmetrize_input=False),
     },
 )

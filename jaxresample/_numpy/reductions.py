@@ -68,7 +68,8 @@ def _reduce(
         counted = ~jnp.isnan(array) if counted is None else counted & ~jnp.isnan(array)
     found = rule(_Cells(array, counted, axes))
     exact = not value.is_rounded and rule in (_max, _min)
-    return Value(found if keepdims else jnp.squeeze(found, axes), mask, exact)
+    summed = value.summed if rule in (_max, _min, _ptp) else found.dtype.kind == "f"
+    return Value(found if keepdims else jnp.squeeze(found, axes), mask, exact, summed)
 
 
 def _widened(cells: _Cells) -> _Cells:
@@ -153,9 +154,9 @@ def _quantiles(skips_nan: bool, a: object, shares: np.ndarray, axis: Any, median
     places = last * shares
     below = jnp.floor(places)
     ordered = jnp.sort(cells.filled(np.inf), axis=0)
-    low, high = (
-        jnp.take(ordered, at.astype(int), axis=0, mode="clip") for at in (below, jnp.ceil(places))
-    )
+    # NumPy's quantile reads the next value even where it has no share, and is NaN if that is inf.
+    above = jnp.ceil(places) if median else jnp.minimum(below + 1, last)
+    low, high = (jnp.take(ordered, at.astype(int), axis=0, mode="clip") for at in (below, above))
     if median:
         return Value((low + high) / 2)
     part = (places - below).reshape(shares.shape + (1,) * (array.ndim - 1))

@@ -32,6 +32,7 @@ OF_SCIPY: dict[str, Callable[[jax.Array], jax.Array]] = {
     "gammaln": lax.lgamma,
 }
 _NEAR = 1e-12
+_NEAR_A_SUM = 1e-9  # What is left of x - x.mean() has the rounding error of x.
 
 
 def apply_ufunc(ufunc: np.ufunc, *operands: object) -> Value:
@@ -52,10 +53,12 @@ def apply_ufunc(ufunc: np.ufunc, *operands: object) -> Value:
         for value in values:
             whole(value)
     mask, rounded = common_mask(*values), any(value.is_rounded for value in values)
+    summed = result.kind == "f" if name == "matmul" else any(value.summed for value in values)
     if rounded and name in COMPARISONS:
-        _defer_if_near(arrays[0], arrays[1], mask)
+        _defer_if_near(arrays[0], arrays[1], mask, summed)
     elif rounded and name in ("sign", *_TO_WHOLE):
-        _defer_if_near(arrays[0], jnp.rint(2 * arrays[0]) / 2, mask)
+        _defer_if_near(arrays[0], jnp.rint(2 * arrays[0]) / 2, mask, summed)
+        summed = False
     elif name in ("floor_divide", "remainder"):
         if rounded:
             refuse("it takes // or % of computed floats")
@@ -65,11 +68,12 @@ def apply_ufunc(ufunc: np.ufunc, *operands: object) -> Value:
             )
     elif name == "power" and (exponent := _whole_exponent(values, result)) is not None:
         function, arrays = lambda base: lax.integer_pow(base, exponent), arrays[:1]
-    found = Value(_cast(function(*arrays), result), mask, not rounded and name in _UNROUNDED)
+    exact = not rounded and name in _UNROUNDED
+    found = Value(_cast(function(*arrays), result), mask, exact, summed and result.kind == "f")
     if mask is None or result.kind != "f" or name in _KEEP_FINITE:
         return found
     # The log of a row that is not selected may be NaN, which would spoil a table of sums.
-    return Value(found.filled(1), mask)
+    return Value(found.filled(1), mask, summed=summed)
 
 
 def _jax_function(ufunc: np.ufunc) -> Callable[..., jax.Array]:
@@ -84,10 +88,11 @@ def _cast(array: Any, dtype: np.dtype) -> Any:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
-def _defer_if_near(first: Any, second: Any, mask: jax.Array | None) -> None:
+def _defer_if_near(first: Any, second: Any, mask: jax.Array | None, summed: bool) -> None:
     """Rounding must not decide a jump. XLA makes ``3 / 10`` exceed 0.3, and NumPy does not."""
-    gap = jnp.abs(first - second)
-    defer((gap > 0) & (gap < _NEAR * (1 + jnp.abs(second))), mask)
+    gap, slack = jnp.abs(first - second), _NEAR * (1 + jnp.abs(second))
+    # A tie with a sum may be none in NumPy. Others, as of a row with its own quantile, are real.
+    defer(gap < slack + _NEAR_A_SUM if summed else (gap > 0) & (gap < slack), mask)
 
 
 def _whole_exponent(values: list[Value], result: np.dtype) -> int | None:
@@ -107,7 +112,7 @@ def astype(x: object, dtype: Any, /) -> Value:
         defer(~((value.array >= float(limits.min)) & (value.array < float(limits.max))), value.mask)
     elif dtype.kind == "b":
         return apply_ufunc(np.not_equal, value, 0)
-    return Value(_cast(value.array, dtype), value.mask, not value.is_rounded)
+    return Value(_cast(value.array, dtype), value.mask, not value.is_rounded, value.summed)
 
 
 @listed(np.where)
@@ -118,7 +123,8 @@ def where(condition: object, x: object, y: object, /) -> Value:
         *(z if isinstance(z, int | float) else value_of(z).dtype for z in (x, y))
     )
     chosen = jnp.where(values[0].array, *(_cast(value.array, dtype) for value in values[1:]))
-    return Value(chosen, common_mask(*values), not any(value.is_rounded for value in values))
+    exact = not any(value.is_rounded for value in values)
+    return Value(chosen, common_mask(*values), exact, any(value.summed for value in values))
 
 
 @listed(np.clip)

@@ -51,6 +51,8 @@ class Value:
     mask: jax.Array | None = None
     exact: bool = False
     """Whether it holds data or constants as they are, which JAX cannot have rounded otherwise."""
+    summed: bool = False
+    """Whether it comes from a sum of floats, whose last digits follow the order of the terms."""
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biu" and self.dtype != np.float64:

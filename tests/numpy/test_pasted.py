@@ -111,6 +111,30 @@ def test_rounding_decides_no_comparison():
         close(jrs.jackknife(tenths, visits).estimate, (visits > 3).mean())
 
 
+TENTHS = np.array([2.7, 3.1, 2.9, 3.4, 2.6, 3.0, 3.3, 2.8, 3.2, 3.1, 2.9, 2.7])
+RARE = {
+    "a row ties with the mean": (lambda x: x[x < x.mean()].sum(), TENTHS),
+    "a tie far from zero": (lambda x: np.mean(np.sign(x - np.mean(x))), TENTHS + 1e5),
+    "a quantile next to inf": (lambda x: np.quantile(1 / np.abs(x), 0.9), np.r_[X[:30], 0]),
+    "a singular matrix": (
+        lambda t: np.log(np.linalg.det(np.cov(t.T))),
+        np.column_stack([X, X + (np.arange(40) < 2)]),
+    ),
+}
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxresample.ResampleWarning")
+@pytest.mark.parametrize(("function", "data"), RARE.values(), ids=RARE)
+def test_a_rare_resample_has_numpys_value(function, data):
+    same_as_on_the_host(jrs.bootstrap, function, data, key=0, n_resamples=300)
+
+
+def test_explain_names_the_arguments_of_a_pandas_method():
+    reason = jrs.explain(lambda d: d.spend.median(skipna=False), FRAME).reason
+    assert "traced only with no arguments" in reason
+
+
 def centres(x):
     x = np.log(x**2)
     x -= x.mean()
