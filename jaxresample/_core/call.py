@@ -109,10 +109,13 @@ class Call:
         return bound
 
     def _code(self, statistic: Statistic, paired: bool) -> Code:
-        def trace(arguments: Sample, statistic: Statistic = statistic) -> Trace:
+        def trace(
+            arguments: Sample, statistic: Statistic = statistic, afresh: bool = False
+        ) -> Trace:
             engine = engine_for(float_type(arguments))
+            call = replace(self, traces={}) if afresh else self
             with engine.precision():
-                bound = self.bound(statistic, engine, paired)
+                bound = call.bound(statistic, engine, paired)
                 if isinstance(bound, Derived) and not engine.traced:  # Its forms reuse this trace.
                     derivation = bound.derivation(arguments, None)
                     traced = derivation.trace(derivation.rows)

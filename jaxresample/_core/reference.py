@@ -26,6 +26,7 @@ from jaxresample._data.originals import (
     own_copies,
 )
 from jaxresample._engine.program import Program
+from jaxresample._jaxpr.fingerprint import fingerprint
 from jaxresample._jaxpr.graph import Graph, Trace, trace
 from jaxresample._jaxpr.versions import separate_conversions
 
@@ -47,8 +48,9 @@ class Code(NamedTuple):
     """None if it is to run in Python."""
     call: Callable[[Sample], PyTree]
     """In Python, on a copy of the data."""
-    trace_numpy: Callable[[Sample], Trace] | None = None
-    """On stand-ins for NumPy's and pandas' objects, if it is a plain function."""
+    trace_numpy: Callable[..., Trace] | None = None
+    """On stand-ins for NumPy's and pandas' objects, if it is a plain function. A call keeps its
+    traces, unless one is asked for ``afresh``."""
 
 
 class Outcome(NamedTuple):
@@ -111,6 +113,10 @@ class Comparison:
 
     def of_stand_ins(self) -> Verdict:
         """Judge a trace of NumPy code by the real function, on the sample and a few resamples."""
+        assert self.code.trace_numpy is not None
+        # Values would miss a draw that seldom changes them, and a trace would freeze it.
+        if not _same_trace(self.result, self.code.trace_numpy(self._arguments, afresh=True)):
+            return Verdict("it does not compute the same each time, so it may draw at random")
         real = self.source.tried(self.data.for_host())
         for rows in (None, *itertools.islice(_draws(real), _TRIPWIRES)):
             traced, given = (
@@ -383,6 +389,12 @@ _INDEX_MATTERS = (
     "{} gives {} with a fresh index, but {} with yours. Every resample has a fresh one, and rows "
     "match by position. Make the index a column with reset_index(), and read that column."
 )
+
+
+def _same_trace(first: Trace, second: Trace) -> bool:
+    steps = [fingerprint(graph, with_derivatives=False) for graph, _, _ in (first, second)]
+    captured = zip(first[1], second[1], strict=False)
+    return steps[0] == steps[1] and all(np.array_equal(*x, equal_nan=True) for x in captured)
 
 
 def _program(graph: Graph) -> Program:

@@ -54,7 +54,7 @@ SLOWER = {
     "gini": (gini, X, "weights"),
     "logs of a selection": (lambda x: np.log(x[x > 0]).std(), X, "sums"),
     "order": (lambda x: np.mean(np.diff(x) ** 2), X, "rows"),
-    "integers": (lambda k: np.mean(np.abs(k - 4) // 2), FRAME.visits.to_numpy(), "sums"),
+    "integers": (lambda k: np.mean(np.abs(k) // 2), FRAME.visits.to_numpy(), "sums"),
     "a Series": (lambda s: s.median() / s.std(), FRAME.spend, "weights"),
     "rows of polars' columns": (ratio_in_arm, pl.from_pandas(FRAME), "sums"),
     "polars' columns": (lambda d: d.spend[d.arm == "a"].std(), pl.from_pandas(FRAME), "sums"),
@@ -69,6 +69,11 @@ SLOWER = {
 def test_pasted_code_is_compiled_and_keeps_its_replicates(function, data, form):
     assert jrs.explain(function, data).form == form
     same_as_on_the_host(jrs.bootstrap, function, data, **FEW)
+
+
+def test_a_draw_that_seldom_changes_the_value_is_not_frozen():
+    random = np.random.default_rng(0)
+    assert jrs.explain(lambda x: np.max(np.abs(x)[random.permutation(40)[:39]]), X).form == "host"
 
 
 def test_where_pandas_skips_a_nan_the_real_function_decides():
