@@ -1,5 +1,7 @@
+import collections
 import gc
 import os
+import zlib
 from pathlib import Path
 from unittest import mock
 
@@ -34,6 +36,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m reads the marks.
+def pytest_collection_modifyitems(items):
+    """Keep the quick run quick: it takes a quarter of each table of cases."""
+    tables = collections.defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("slow"):
+            tables[item.nodeid.partition("[")[0]].append(item)
+    for cases in tables.values():
+        # Shuffled, since every fourth case in order might share one parameter's value.
+        cases.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
+        for item in cases[-(-len(cases) // 4) :]:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():
