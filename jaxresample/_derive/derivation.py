@@ -17,7 +17,7 @@ from jaxresample._base.errors import first_line
 from jaxresample._derive.aranges import batch_over_aranges
 from jaxresample._derive.calls import calls_built_ins, tracing_built_ins
 from jaxresample._derive.sizes import UNKNOWN, Sizes, VaryingSizes, largest_total, link_to
-from jaxresample._derive.steps import Body, RowAxis, Segment, StepKind, Underivable, has_rows
+from jaxresample._derive.steps import Body, RowAxis, Segment, Step, StepKind, Underivable, has_rows
 from jaxresample._derive.sums import SumsInterpreter
 from jaxresample._derive.svd import require_signs_to_cancel
 from jaxresample._derive.tags import tag_body, tags_without_rows
@@ -352,6 +352,11 @@ def cached_outcome(key: Hashable, build: Callable[[], _T], store: Store = cached
     return found
 
 
+def _may_jump(step: Step) -> bool:
+    # A loop of fixed length is as smooth as its body, whose steps are judged in their turn.
+    return step.name in _JUMPS or (step.kind in ("inside", "sorted") and step.name != "scan")
+
+
 def _row_use(body: Body, work: int) -> RowUse:
     steps = list(body.walk())
     calls = [step for step in steps if step.kind == "of_weights"]
@@ -362,8 +367,7 @@ def _row_use(body: Body, work: int) -> RowUse:
         any(step.kind == "sort" for step in steps)
         or "sort" in Graph((), [step.equation for step in calls], ()).primitive_names(),
         work,
-        any(step.name in _JUMPS or step.kind in ("inside", "sorted") for step in steps)
-        or any(step.params["callee"].jumps for step in calls),
+        any(map(_may_jump, steps)) or any(step.params["callee"].jumps for step in calls),
     )
 
 
