@@ -1,6 +1,8 @@
 """Helpers that let one formula serve NumPy values and JAX tracers."""
 
+import functools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypedDict, TypeVar
@@ -38,6 +40,11 @@ _TYPICAL_ROWS = 15
 def namespace(*trees: PyTree) -> ModuleType:
     """Return ``jax.numpy`` if any leaf is a JAX value, else ``numpy``."""
     return jnp if _holds(jax.Array, trees) else np
+
+
+def all_finite(tree: PyTree) -> Array:
+    each = (namespace(leaf).isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(operator.and_, each)
 
 
 def is_plain(value: object) -> bool:

@@ -276,7 +276,7 @@ class BootstrapResult(ResamplingResult):
                 rows, known = again.first_few, again.acceleration
         else:
             rows, known = self._replicates, Acceleration(self._acceleration, self._jackknives)
-        kept, source = now(known.jackknives) if known.jackknives else None, _MappedSource(self, f)
+        kept, source = now(known.jackknives), _MappedSource(self, f)
         tables = [rows, *(kept.tables() if kept else ())]
         layout, estimate, (replicates, *others), rounding = mapping.apply(
             f, self._layout, self._estimate, tables

@@ -21,7 +21,16 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.typing import DTypeLike
 
-from jaxresample._base.arrays import Array, PyTree, Sample, float_type, namespace, row_count, take
+from jaxresample._base.arrays import (
+    Array,
+    PyTree,
+    Sample,
+    all_finite,
+    float_type,
+    namespace,
+    row_count,
+    take,
+)
 from jaxresample._bootstrap.acceleration import Acceleration
 from jaxresample._bootstrap.result import BootstrapResult, Source
 from jaxresample._bootstrap.summarise import Replicates, summarise
@@ -138,7 +147,7 @@ def _warn_of_doubts(
             name=OneOf(tuple(label or layout.title for label in layout.labels()), lost.argmax()),
         )
     check_if(
-        stream.nan_policy != "propagate" or namespace(estimate).isfinite(estimate).all(),
+        stream.nan_policy != "propagate" or all_finite(estimate),
         lambda: warn_of_failures(layout, estimate, count_of(moments.failed), count),
     )
     some_rows = stream.constants.pivot_rows

@@ -13,8 +13,8 @@ from jax import lax
 
 from jaxresample._base.arrays import (
     Array,
-    PyTree,
     Sample,
+    all_finite,
     any_in_batch,
     as_table,
     is_traced,
@@ -137,11 +137,6 @@ def warn_if_rounding_dominates(problem: Problem, replicates: Array, units: int) 
         warn_if(found, _TOO_COARSE + _USE_X64)
         if is_traced(found):
             _warn_when_run(found, problem.engine.placement.on_cpu)
-
-
-def all_finite(tree: PyTree) -> Array:
-    each = (namespace(leaf).isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
-    return functools.reduce(operator.and_, each)
 
 
 def count_distinct(table: Array) -> Array:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, is_traced, matmul, take
-from jaxresample._core.doubts import all_finite
+from jaxresample._base.arrays import Array, PyTree, all_finite, is_traced, matmul, take
 from jaxresample._core.fallback import why_untraceable
 from jaxresample._data.options import engine_for
 from jaxresample._jackknife.derivatives import deferred, influence_of, per_unit, second_derivative

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxresample._base.arrays import Array, Sample, namespace, take
-from jaxresample._core.doubts import all_finite, count_distinct
+from jaxresample._base.arrays import Array, Sample, all_finite, namespace, take
+from jaxresample._core.doubts import count_distinct
 from jaxresample._models.losses import Scoring, holds_one_class_a_row
 from jaxresample._models.model import Model
 from jaxresample._prediction.splits import Folds

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, is_traced, namespace
+from jaxresample._base.arrays import Array, PyTree, all_finite, is_traced, namespace
 from jaxresample._base.errors import advise
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.doubts import FAILED, UNDEFINED, OneOf, check, check_if, possibly, warn_if
@@ -26,7 +26,7 @@ _FAR = 4
 
 @check
 def warn_of_failures(layout: Layout, estimate: Array, failed: int | Array, total: int) -> None:
-    defined = namespace(estimate).isfinite(estimate).all()
+    defined = all_finite(estimate)
     warn_if(
         ~defined,
         f"The value of {{name}} {UNDEFINED}, so it has no summaries. Look for a division by zero, "

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxresample._base.arrays import PyTree, Sample, row_count, take
+from jaxresample._base.arrays import PyTree, Sample, all_finite, row_count, take
 from jaxresample._base.errors import muted, warn
 from jaxresample._data.encodings import Encoded, decoded, is_integer
 
@@ -66,7 +66,7 @@ class ByAxis:
     def values(self, chunk: Sample) -> np.ndarray | None:
         """Return one flat replicate in each row, or None if this chunk must go one by one."""
         # A branch on whether anything is NaN would take all the resamples with it.
-        if not (self.is_trusted and all(np.isfinite(x).all() for x in jax.tree.leaves(chunk))):
+        if not (self.is_trusted and all_finite(chunk)):
             return None
         try:
             values = self._table(self._together(chunk), row_count(chunk))

@@ -97,8 +97,7 @@ class OnHost(Statistic):
         return "host", _REASON
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
-        on_host = jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
-        return replace(self, inner=self.inner.bind(on_host, paired))
+        return replace(self, inner=self.inner.bind(in_numpy(args), paired))
 
     def with_key(self, key: Array) -> Statistic:
         return replace(self, inner=self.inner.with_key(key))
@@ -163,6 +162,11 @@ def _repeated_rows(counts: np.ndarray, clusters: np.ndarray | None) -> np.ndarra
         return rows
     copies = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
     return rows[np.lexsort((copies, clusters[rows]))]
+
+
+def in_numpy(args: tuple[object, ...]) -> tuple[object, ...]:
+    """Return a call's extra arguments with NumPy's arrays in place of JAX's."""
+    return jax.tree.map(lambda arg: np.array(arg)[()] if _is_numeric(arg) else arg, args)
 
 
 def _is_numeric(value: Any) -> bool:

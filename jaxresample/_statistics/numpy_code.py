@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-import jax
-import numpy as np
-
 from jaxresample._base.arrays import PyTree, Sample
 from jaxresample._data.static import hiding_static
 from jaxresample._numpy.tracing import call_on_stand_ins, nan_if_deferred
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.derived import Derived
+from jaxresample._statistics.host import in_numpy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,12 +16,7 @@ class NumPyCode(Derived):
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         """The arguments are NumPy's, as on the host, and so constants of the trace."""
-
-        def fetched(arg: object) -> object:
-            is_numeric = isinstance(arg, jax.Array) and isinstance(arg.dtype, np.dtype)
-            return np.array(arg)[()] if is_numeric else arg
-
-        return super().bind(jax.tree.map(fetched, args), paired)
+        return super().bind(in_numpy(args), paired)
 
     def evaluate(self, data: Sample) -> PyTree:
         value, ledger = call_on_stand_ins(lambda *own: self.function(*own, *self.args), data)
