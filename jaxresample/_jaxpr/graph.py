@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core, source_info_util
 
 from jaxresample._base.arrays import PyTree
-from jaxresample._jaxpr.versions import JAX_FOLDER
+from jaxresample._jaxpr.versions import JAX_FOLDER, equations_of
 
 _T = TypeVar("_T")
 
@@ -44,7 +44,7 @@ class Graph:
         jaxpr = body.jaxpr if isinstance(body, core.ClosedJaxpr) else body
         if (graph := _of_jaxpr.get(jaxpr)) is None:
             graph = _of_jaxpr[jaxpr] = cls(
-                [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars
+                [*jaxpr.constvars, *jaxpr.invars], equations_of(jaxpr), jaxpr.outvars
             )
         return graph
 

@@ -54,6 +54,31 @@ def jax_function_name(body: core.Jaxpr | core.ClosedJaxpr) -> str | None:
     return about.func_name if (about.func_filename or "").startswith(JAX_FOLDER) else None
 
 
+def equations_of(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """Return a jaxpr's equations, with the SVD of ``lstsq`` among them.
+
+    From JAX 0.12.2 it lies inside a derivative rule, out of the reach of sums and rewrites.
+    `_jaxpr/derivatives.py` gives it a rule that is as good.
+    """
+    if jax_function_name(jaxpr) != "_lstsq":
+        return jaxpr.eqns
+    return [each for equation in jaxpr.eqns for each in _without_rule(equation)]
+
+
+def _without_rule(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    if equation.primitive.name != "custom_jvp_call":
+        return [equation]
+    body = equation.params["call_jaxpr"].jaxpr
+    outer = dict(
+        zip([*body.invars, *body.outvars], [*equation.invars, *equation.outvars], strict=True)
+    )
+
+    def renamed(atoms: Iterable[Any]) -> list[Any]:
+        return [x if isinstance(x, core.Literal) else outer.get(x, x) for x in atoms]
+
+    return [x.replace(invars=renamed(x.invars), outvars=renamed(x.outvars)) for x in body.eqns]
+
+
 def find_buffer_callback() -> Callable[..., Any] | None:
     """Return JAX's ``buffer_callback``, which is slow to import, or None if it has gone."""
     with contextlib.suppress(ImportError):
