@@ -34,7 +34,7 @@ _CPU_CHUNK_ELEMENTS = 2**21
 # A trace is not cut into slices, and has one chunk in hand for all the cores.
 _TRACED_CHUNK_ELEMENTS = 2**18
 _CPU_LARGEST = 2**12
-_HOST_CHUNK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
+_HOST_CHUNK_ELEMENTS = 2**17  # NumPy's temporaries then stay in the cache.
 # One CPU skips the slices that are only padding, so a longer chunk costs a short run nothing.
 _LONGER_IF_SLICED = 4
 _WORK_FOR_A_THREAD = 2**22  # About a millisecond, which is what starting one costs.

@@ -327,7 +327,7 @@ class Job:
 
     def _step(self, size: int, summarise: Summarise | None, constants: list[Array]) -> Advance:
         with jax.enable_x64(True):
-            # Beside a statistic in Python, NumPy draws fast enough.
+            # For a short run in Python, NumPy draws in less time than XLA compiles.
             step = self._in_numpy(size) if self.finish else None
             return step or self._compiled(size, summarise, constants)
 
@@ -358,7 +358,8 @@ class Job:
             (cursor,) = placement.broadcast([cursor])
         crowded = is_concurrent() and not (placement.on_cpu or self.program.calls_python)
         in_order = launch_lock if placement.sharded or crowded else contextlib.nullcontext()
-        ahead = 1 if placement.on_cpu else self._chunks_ahead(size)
+        # Python leaves the other cores idle, so they draw its next chunk.
+        ahead = 1 + bool(self.finish) if placement.on_cpu else self._chunks_ahead(size)
         running: deque[tuple[range, PyTree]] = deque()
 
         def oldest() -> tuple[range, PyTree]:

@@ -22,6 +22,7 @@ from jaxresample._jaxpr.graph import Graph, rewritten, trace, type_of
 from jaxresample._jaxpr.interpreter import Evaluator
 
 _AXIS = "replicates"
+_MOST_WORK_IN_A_RUN = 2**28  # NumPy takes about a twentieth of a second for this much.
 _MOST_WORK_ONCE = 2**19  # NumPy takes about a millisecond, and compiling a hundred.
 
 
@@ -111,6 +112,8 @@ class Program:
 
     def for_a_run_of(self, count: int) -> "Program":
         """Return the variant of this program that suits ``count`` replicates."""
+        if self.eager and count * self.cost.work > _MOST_WORK_IN_A_RUN:
+            return replace(self, eager=False).for_a_run_of(count)
         long = self.placement.loops_over_rows and count >= linalg.FEWEST_REPLICATES_TO_ROTATE
         if long and not self.rotates and cached((self.key, "svd"), lambda: self._uses(["svd"])):
             return replace(self, rotates=True)

@@ -383,6 +383,31 @@ def _dot_general(
     return lambda x, y: (left(x) @ right(y).mT).astype(dtype, copy=False).reshape(shape)
 
 
+def _decomposition(decompose: Callable[[np.ndarray], Sequence[np.ndarray]]) -> Kernel:
+    """Both call LAPACK, but NumPy raises on a matrix that is not finite, where XLA gives NaN."""
+
+    def kernel(x: np.ndarray) -> list[np.ndarray]:
+        finite = np.isfinite(x).all(axis=(-2, -1))
+        parts = decompose(np.where(finite[..., None, None], x, 0))
+        return [np.where(finite.T, each.T, np.nan).T for each in parts]
+
+    return kernel
+
+
+def _svd(
+    types: Signature, full_matrices: bool, compute_uv: bool, algorithm: object = None
+) -> Kernel:
+    require(types.out.dtype == np.float64)  # NumPy would compute float32 in float64.
+    if not compute_uv:
+        return _decomposition(lambda x: [np.linalg.svdvals(x)])
+    return _decomposition(lambda x: operator.itemgetter(1, 0, 2)(np.linalg.svd(x, full_matrices)))
+
+
+def _eigh(types: Signature, lower: bool, sort_eigenvalues: bool) -> Kernel:
+    require(types.out.dtype == np.float64)
+    return _decomposition(lambda x: np.linalg.eigh(x, "L" if lower else "U")[::-1])
+
+
 def _platform_index(types: Signature, platforms: Sequence[Sequence[str] | None]) -> Kernel:
     fitting = [i for i, names in enumerate(platforms) if names and "cpu" in names]
     fitting += [i for i, names in enumerate(platforms) if names is None]
@@ -477,5 +502,7 @@ RULES: dict[str, Rule] = {
     "cummin": _running(np.minimum, np.logical_or),
     "sort": _sort,
     "dot_general": _dot_general,
+    "svd": _svd,
+    "eigh": _eigh,
     "platform_index": _platform_index,
 }

@@ -18,6 +18,10 @@ class NumPyCode(Derived):
         """The arguments are NumPy's, as on the host, and so constants of the trace."""
         return super().bind(in_numpy(args), paired)
 
+    def jumps_on_rounding(self, data: Sample) -> bool:
+        """NumPy's rounding is its meaning, and a near tie is left to the real function."""
+        return False
+
     def evaluate(self, data: Sample) -> PyTree:
         value, ledger = call_on_stand_ins(lambda *own: self.function(*own, *self.args), data)
         return nan_if_deferred(hiding_static(value), ledger)

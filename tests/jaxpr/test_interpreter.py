@@ -259,6 +259,26 @@ def test_declines_what_it_cannot_match(function):
     assert in_numpy(trace(function, X)[0]) is None
 
 
+def test_decompositions_agree_with_xla_in_their_signs_and_their_nans(x64):
+    def decomposed(x):
+        square = x[:, :, :4]
+        return [
+            *(jnp.linalg.svd(each, full_matrices=False) for each in (x, x.mT, x[0])),
+            *(
+                lax.linalg.eigh(square, lower=side, symmetrize_input=False)
+                for side in (False, True)
+            ),
+            jnp.linalg.svdvals(x),
+        ]
+
+    matrices = CUBE.astype(float)
+    matrices[1] = np.nan
+    graph, constants, _ = trace(decomposed, matrices)
+    found = in_numpy(graph)([*constants, matrices])
+    for ours, theirs in zip(found, jax.tree.leaves(decomposed(matrices)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
 def test_a_bare_call_of_a_jaxpr_runs():
     # JAX 0.12 names this primitive eval_jaxpr.
     graph, _, _ = trace(jax.jit(lambda x: x + x), X)
