@@ -158,9 +158,10 @@ def _any_of_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax
 
 def pick_columns(values: jax.Array, columns: np.ndarray) -> jax.Array:
     """Select fixed places along the last axis. XLA slices a few faster than it gathers them."""
-    runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
-    if len(runs) > _MOST_SLICES:
+    breaks = np.flatnonzero(np.diff(columns) != 1) + 1
+    if len(breaks) >= _MOST_SLICES:
         return values.at[..., columns.astype(np.int32)].get(**UNCHECKED)
+    runs = np.split(columns, breaks)
     pieces = [lax.slice_in_dim(values, run[0], run[-1] + 1, axis=-1) for run in runs]
     return lax.concatenate(pieces, values.ndim - 1)
 

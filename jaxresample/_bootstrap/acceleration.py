@@ -14,6 +14,7 @@ import numpy as np
 from jaxresample._base.arrays import Array, divide, group_sums, matmul, namespace, root
 from jaxresample._base.errors import warn
 from jaxresample._engine.later import Later
+from jaxresample._engine.threads import map_blocks
 from jaxresample._results.base import STATIC, has_rank, pytree
 from jaxresample._results.moments import deviations
 from jaxresample._results.storage import Stored
@@ -23,6 +24,7 @@ N_GROUPINGS = 4
 _MOST_VALUES_KEPT = 2**14
 _EXTREMES_KEPT = 2**10
 _WIDEST_TENSOR = 32
+_NARROWEST_STRIP = 32
 
 
 @pytree
@@ -133,6 +135,26 @@ class Jackknives(Stored):
 
     def acceleration(self, name: str) -> Array:
         """Return each component's acceleration, or NaN where its jackknife is flat."""
+        tables, xp = self.tables(), namespace(self)
+
+        def of_strip(columns: slice) -> tuple[Array, Array]:
+            return self.with_tables([x[:, columns] for x in tables], self.epsilon)._skewness()
+
+        # NumPy's temporaries then stay in the cache.
+        count, rows = len(self.estimate), sum(map(len, tables))
+        strips = (
+            map_blocks(of_strip, count, rows, _NARROWEST_STRIP) if xp is np else [self._skewness()]
+        )
+        value, blurred = map(xp.concatenate, zip(*strips, strict=True))
+        if xp is np and self.epsilon > 1e-10 and blurred.any():
+            warn(
+                f"{name} runs in float32, whose rounding blurs the jackknife behind BCa. Subtract "
+                "a typical value from the data, or use method='percentile'."
+            )
+        return value
+
+    def _skewness(self) -> tuple[Array, Array]:
+        """Return each component's acceleration, and whether rounding blurs it."""
         influences = [part.influence(self.estimate) for part in self.parts]
         xp = namespace(*influences)
         largest = functools.reduce(xp.maximum, (xp.abs(each).max(axis=0) for each in influences))
@@ -141,12 +163,8 @@ class Jackknives(Stored):
         unit = xp.where(flat, 1, largest)[None]
         sums = (part.sums(each / unit) for part, each in zip(self.parts, influences, strict=True))
         second, third = (functools.reduce(xp.add, terms) for terms in zip(*sums, strict=True))
-        if xp is np and self.epsilon > 1e-10 and (largest < 8 * noise)[~flat].any():
-            warn(
-                f"{name} runs in float32, whose rounding blurs the jackknife behind BCa. Subtract "
-                "a typical value from the data, or use method='percentile'."
-            )
-        return xp.where(flat, np.nan, divide(third, root(second) ** 3, otherwise=0) / 6)
+        value = xp.where(flat, np.nan, divide(third, root(second) ** 3, otherwise=0) / 6)
+        return value, (largest < 8 * noise) & ~flat
 
     def tables(self) -> list[Array]:
         """Return every value of the statistic that it holds, one a row."""

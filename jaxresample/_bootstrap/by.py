@@ -6,7 +6,7 @@ for each. A group with anything unusual, such as a failed replicate, gets the or
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree
 from jaxresample._base.errors import collected_doubts, withheld_warnings
+from jaxresample._bootstrap.acceleration import Acceleration
 from jaxresample._bootstrap.design import read_schemes
 from jaxresample._bootstrap.doubts import has_rare_class, warn_of_replicates
 from jaxresample._bootstrap.jackknives import acceleration, leaves_out_each_row
@@ -24,12 +25,19 @@ from jaxresample._bootstrap.sample import bootstrap_sample
 from jaxresample._bootstrap.summarise import Replicates, summarise
 from jaxresample._core.call import Call
 from jaxresample._core.choose import Strategy, choose
-from jaxresample._core.groups import Analysis, GroupedMethod, GroupTask, analyse_groups, key_of
-from jaxresample._core.inspect import Problem
+from jaxresample._core.groups import (
+    Analysis,
+    GroupedMethod,
+    GroupTask,
+    analyse_groups,
+    call_on,
+    key_of,
+)
+from jaxresample._core.inspect import Problem, require_unchanged
 from jaxresample._core.padding import Padding, padded_rows
 from jaxresample._core.run import plans_varying
 from jaxresample._data.data import Data
-from jaxresample._data.grouping import Group
+from jaxresample._data.grouping import Group, Groups
 from jaxresample._data.options import seed_from
 from jaxresample._engine.memory import unless_exhausted
 from jaxresample._engine.settings import own_settings
@@ -37,7 +45,7 @@ from jaxresample._engine.threads import letting_others_run
 from jaxresample._plans.deletion import DeleteOne
 from jaxresample._plans.replacement import WithReplacement
 from jaxresample._results.grouped import GroupedResult
-from jaxresample._results.moments import Moments
+from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products, deviations
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 
 _MOST_GROUPS = 16
@@ -67,7 +75,7 @@ def bootstrap_by(
 
 
 class _GroupStrategies(NamedTuple):
-    """The strategies for groups of one size: of their resamples, then each sample's jackknife."""
+    """The strategies for groups of one size: of their resamples, then any jackknives."""
 
     capacity: int
     strategies: list[Strategy]
@@ -93,13 +101,20 @@ class _BootstrapByGroup(GroupedMethod):
     def replicates(self, group: Group) -> int:
         return self.count
 
-    def analyse(self, group: Group, call: Call) -> BootstrapResult:
-        return self._single_call(group, call)()
+    def all_replicates(self, groups: Groups, numbers: np.ndarray) -> np.ndarray:
+        return np.full(len(numbers), self.count)
 
-    def batches(self, probe: Problem, groups: Sequence[Group]) -> Iterator[GroupTask]:
+    def analyse(self, group: Group, call: Call) -> BootstrapResult:
+        cut = [each._for_rows(rows) for each, rows in zip(self.schemes, group.rows, strict=False)]
+        scheme = cut if self.scheme_for_each else cut[0]
+        seed = seed_from(key_of(group, self.seed), "")
+        return bootstrap_sample(call, scheme, seed, self.count, self.keep)
+
+    def batches(self, probe: Problem, groups: Iterable[Group]) -> Iterator[GroupTask]:
         """Yield each batch once it is full, so that it runs while later sizes are traced."""
         ordinary = all(type(each) is Ordinary for each in self.schemes)
-        usual = ordinary and self.keep and probe.call.batch_size is None
+        fits = self.keep or self.count * probe.layout.size <= _MOST_VALUES
+        usual = ordinary and fits and probe.call.batch_size is None
         if not (usual and probe.padding and probe.data.dtype == np.float64):
             yield from super().batches(probe, groups)
             return
@@ -108,7 +123,9 @@ class _BootstrapByGroup(GroupedMethod):
         for group in groups:
             usual = group.data.is_finite() and not has_rare_class(probe.statistic, group.data)
             if usual and group.data.sizes not in by_sizes:
-                by_sizes[group.data.sizes] = _choose_padded(probe, group.data, self.count)
+                by_sizes[group.data.sizes] = _choose_padded(
+                    probe, group.data, self.count, self.keep
+                )
             if not usual or (padded := by_sizes[group.data.sizes]) is None:
                 yield self.batch_of_one(group)
                 continue
@@ -128,37 +145,34 @@ class _BootstrapByGroup(GroupedMethod):
         if found is None:  # The ordinary call can make its chunks smaller.
             return [(group, functools.partial(self.analyse, group)) for group in groups]
         estimates, replicates, jackknives = found
-        replicates = replicates[:, : self.count]
+        # Copies, or each result would keep its padding alive.
+        replicates = replicates[:, : self.count].copy()
         all_moments = Moments.of_each(replicates, estimates)
 
         def analyse(at: int, call: Call) -> BootstrapResult:
             group, data, moments = groups[at], groups[at].data, all_moments[at]
-            left_out = [each[at, :rows] for each, rows in zip(jackknives, data.sizes, strict=True)]
+            left_out = [
+                x[at, :rows].copy() for x, rows in zip(jackknives, data.sizes, strict=False)
+            ]
             if moments is None or not all(np.isfinite(each).all() for each in left_out):
                 return self.analyse(group, call)
             problem = replace(probe, data=data, on_device=data, estimate=estimates[at])
-            # The ordinary call comes later, if at all, when the function may have changed.
-            rerun = _DeferredCall(self._single_call(group, replace(call, traces={})), problem)
-            return _summarise(problem, replicates[at], moments, left_out, rerun)
+            rerun = _DeferredCall(self, probe, group.among, group.number, problem.estimate)
+            return _summarise(problem, replicates[at], moments, left_out, rerun, self.keep)
 
         return [(group, functools.partial(analyse, at)) for at, group in enumerate(groups)]
 
-    def _single_call(self, group: Group, call: Call) -> Callable[[], BootstrapResult]:
-        cut = [each._for_rows(rows) for each, rows in zip(self.schemes, group.rows, strict=False)]
-        scheme = cut if self.scheme_for_each else cut[0]
-        seed = seed_from(key_of(group, self.seed), "")
-        return functools.partial(bootstrap_sample, call, scheme, seed, self.count, self.keep)
 
-
-def _choose_padded(probe: Problem, data: Data, count: int) -> _GroupStrategies | None:
-    """Return None unless both the resamples and the jackknife of this group can be padded."""
+def _choose_padded(probe: Problem, data: Data, count: int, keep: bool) -> _GroupStrategies | None:
+    """Return None unless the resamples can be padded, and the jackknife that kept ones get."""
     with probe.engine.precision():
         padding = Padding.choose(probe.statistic, data, count, only_light=True)
     problem = replace(probe, data=data, on_device=data, padding=padding)
-    if padding is None or not all(leaves_out_each_row(problem, rows) for rows in data.sizes):
+    jackknifed = data.sizes if keep else ()
+    if padding is None or not all(leaves_out_each_row(problem, rows) for rows in jackknifed):
         return None
     strategies = [choose(problem, [WithReplacement(rows, rows) for rows in data.sizes])]
-    for at, rows in enumerate(data.sizes):
+    for at, rows in enumerate(jackknifed):
         strategies.append(choose(problem, plans_varying(problem, at, DeleteOne(rows))))
     return (
         _GroupStrategies(padding.capacity, strategies)
@@ -229,29 +243,42 @@ def _inline(
 
 
 def _summarise(
-    problem: Problem, values: Array, moments: Moments, left_out: list[np.ndarray], rerun: Source
+    problem: Problem,
+    values: Array,
+    moments: Moments,
+    left_out: list[np.ndarray],
+    rerun: Source,
+    keep: bool,
 ) -> BootstrapResult:
-    count = len(values)
-    warn_of_replicates(problem, values, moments, count)
+    count, kept, products = len(values), values if keep else None, None
+    warn_of_replicates(problem, kept, moments, count)
+    if not keep and problem.layout.size <= LARGEST_COVARIANCE:
+        products = Products.of(deviations(values, problem.estimate))
     replicates = Replicates(
-        problem.layout, problem.estimate, count, values, moments, None, problem.epsilon, rerun
+        problem.layout, problem.estimate, count, kept, moments, products, problem.epsilon, rerun
     )
     traits = [Traits(None, units=rows) for rows in problem.data.sizes]
-    return summarise(replicates, traits, acceleration(problem, (), left_out))
+    skew = acceleration(problem, (), left_out) if keep else Acceleration()
+    return summarise(replicates, traits, skew)
 
 
 @dataclass(frozen=True)
 class _DeferredCall:
     """Makes a group's ordinary call only if its result is asked to resample again."""
 
-    single: Callable[[], BootstrapResult]
-    problem: Problem
+    method: _BootstrapByGroup
+    probe: Problem
+    groups: Groups
+    number: int
+    estimate: Array
 
     @functools.cached_property
     def _source(self) -> Source:
+        # The function may have changed since it was traced.
+        group, call = self.groups[self.number], replace(self.probe.call, traces={})
         with own_settings(), withheld_warnings(), collected_doubts():
-            again = self.single()
-        self.problem.require_same(again._estimate, again._se)
+            again = self.method.analyse(group, call_on(group, call))
+        require_unchanged(self.estimate, again._estimate, again._se, self.probe.epsilon)
         return again._live_source("Resampling again")
 
     def extended(self, result: BootstrapResult, count: int) -> BootstrapResult:

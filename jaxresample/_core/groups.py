@@ -3,9 +3,11 @@
 import abc
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
 
 from jaxresample._base.arrays import Array, is_traced
 from jaxresample._base.errors import Doubt, advise, collected_doubts, warn, withheld_warnings
@@ -13,7 +15,7 @@ from jaxresample._core.call import Call
 from jaxresample._core.fallback import is_of_the_machine
 from jaxresample._core.inspect import Problem, inspect
 from jaxresample._data.data import Data
-from jaxresample._data.grouping import By, Group, split
+from jaxresample._data.grouping import BYTES_OF_A_GROUP, By, Group, Groups
 from jaxresample._data.options import engine_for, seed_from
 from jaxresample._engine.memory import TooLarge, require_memory
 from jaxresample._engine.threads import progress_bar, run_concurrently
@@ -45,11 +47,15 @@ class GroupedMethod(abc.ABC):
     def replicates(self, group: Group) -> int:
         """Return how many replicates the group will have."""
 
+    def all_replicates(self, groups: Groups, numbers: np.ndarray) -> np.ndarray:
+        """Return `replicates` for each of these groups."""
+        return np.array([self.replicates(groups[at]) for at in numbers.tolist()], int)
+
     @abc.abstractmethod
     def analyse(self, group: Group, call: Call) -> StatisticResult:
         """Make the method's ordinary call on one group."""
 
-    def batches(self, probe: Problem, groups: Sequence[Group]) -> Iterable[GroupTask]:
+    def batches(self, probe: Problem, groups: Iterable[Group]) -> Iterable[GroupTask]:
         """Divide small groups among workers. ``probe`` is the problem of any one group."""
         return map(self.batch_of_one, groups)
 
@@ -64,35 +70,45 @@ def analyse_groups(call: Call, by: object, read: Callable[[Call], GroupedMethod]
     with withheld_warnings(), collected_doubts() as shared_doubts:
         method = read(call)
     engine = engine_for(method.data.dtype, call.batch_size, call.progress, call.devices)
-    names, groups = split(grouping, call.samples(method.data), method.data)
-    short = {group.label: why for group in groups if (why := group.shortage)}
-    outcomes = _Outcomes(replace(call, progress=False), shared_doubts, short)
+    groups = Groups(grouping, call.samples(method.data), method.data)
+    short, rows = groups.too_short, groups.sizes.sum(axis=1)
+    shortages = {groups.labels[at]: groups.shortage(at) for at in np.flatnonzero(short).tolist()}
+    outcomes = _Outcomes(replace(call, progress=False), shared_doubts, shortages)
     # Neighbours in size share their compiled programs.
-    queue = sorted((group for group in groups if not group.shortage), key=lambda g: sum(g.sizes))
-    counts = {group.label: method.replicates(group) for group in queue}
+    queue = np.flatnonzero(~short)[np.argsort(rows[~short], kind="stable")]
+    counts = np.zeros_like(rows)
+    counts[queue] = method.all_replicates(groups, queue)
 
-    probe = outcomes.inspect_first(queue, method.widens)
-    queue = [group for group in queue if group.label not in outcomes.failed]
-    total = sum(counts[group.label] for group in queue)
+    def in_turn(numbers: np.ndarray) -> Iterator[Group]:
+        return (groups[at] for at in map(int, numbers))
+
+    failures, probe = outcomes.inspect_first(in_turn(queue), method.widens)
+    queue = queue[failures:]
+    total = int(counts[queue].sum())
     if method.if_too_large:
-        require_memory(total, probe.layout.size, method.if_too_large, _COPIES)
+        # The results themselves count as so many more copies of their replicates.
+        copies = _COPIES + len(queue) * BYTES_OF_A_GROUP / (8 * max(total, 1) * probe.layout.size)
+        require_memory(total, probe.layout.size, method.if_too_large, copies)
     serial = engine.traced or probe.statistic.in_python or call.devices is not None
-
-    def is_small(group: Group) -> bool:
-        return not serial and sum(group.sizes) * counts[group.label] <= _MOST_WORK_ON_A_WORKER
+    small = (rows[queue] * counts[queue] <= _MOST_WORK_ON_A_WORKER) & (not serial)
 
     with progress_bar(total, False if engine.traced else call.progress) as bar:
 
         def work(batch: GroupTask) -> None:
             for group, analysis in batch():
                 outcomes.record(group, analysis)
-                bar.update(counts[group.label])
+                bar.update(int(counts[group.number]))
 
-        run_concurrently(work, method.batches(probe, list(filter(is_small, queue))))
-        for group in queue:
-            if not is_small(group):
-                work(method.batch_of_one(group))
-    return outcomes.result(names, groups)
+        run_concurrently(work, method.batches(probe, in_turn(queue[small])))
+        for group in in_turn(queue[~small]):
+            work(method.batch_of_one(group))
+    return outcomes.result(groups)
+
+
+def call_on(group: Group, call: Call) -> Call:
+    """Return the same call on one group's rows."""
+    own: dict[str, Any] = {"data": group.data.arguments, "checked": group.data}
+    return _GroupCall(**vars(call) | own)
 
 
 @dataclass(frozen=True)
@@ -118,29 +134,29 @@ class _Outcomes:
     advised: bool = False
     last_error: Exception | None = None
 
-    def inspect_first(self, queue: list[Group], widen: bool) -> Problem:
-        """Evaluate the statistic on one group, to learn its size and where it runs."""
-        for group in queue:
+    def inspect_first(self, queue: Iterable[Group], widen: bool) -> tuple[int, Problem]:
+        """Return how many groups fail first, and the next one's problem, to serve as a probe."""
+        for failures, group in enumerate(queue):
             with self._attempt(group):
-                problem = inspect(self._call(group), group.data, ANY_KEY, widen, replicates=1)
+                call = call_on(group, self.call)
+                problem = inspect(call, group.data, ANY_KEY, widen, replicates=1)
             if group.label not in self.failed:
                 self.call = replace(self.call, statistic=problem.call.statistic)
                 self._advise_once()
-                return problem
+                return failures, problem
         raise self._nothing_worked()
 
     def record(self, group: Group, analysis: Analysis) -> None:
         with self._attempt(group) as doubts:
             for doubt in self.shared_doubts:
                 warn(doubt)
-            self.results[group.label] = analysis(self._call(group))._doubting(doubts)
+            self.results[group.label] = analysis(call_on(group, self.call))._doubting(doubts)
 
-    def result(self, names: tuple[str, ...], groups: list[Group]) -> GroupedResult:
-        done = [group for group in groups if group.label in self.results]
-        if not done:
+    def result(self, groups: Groups) -> GroupedResult:
+        if not self.results:
             raise self._nothing_worked()
-        results = {group.label: self.results[group.label] for group in done}
-        failed = {g.label: self.failed[g.label] for g in groups if g.label in self.failed}
+        results = {x: self.results[x] for x in groups.labels if x in self.results}
+        failed = {x: self.failed[x] for x in groups.labels if x in self.failed}
         doubts = doubts_of_groups(failed, {label: x._warnings() for label, x in results.items()})
         self._advise_once()
         if doubts:
@@ -148,14 +164,10 @@ class _Outcomes:
         return GroupedResult(
             _results=tuple(results.values()),
             _labels=tuple(results),
-            _sizes=tuple(sum(group.sizes) for group in done),
-            _names=names,
+            _sizes=tuple(groups.sizes.sum(axis=1)[[x in results for x in groups.labels]].tolist()),
+            _names=groups.titles,
             _failed=tuple(failed.items()),
         )
-
-    def _call(self, group: Group) -> Call:
-        call = replace(self.call, data=group.data.arguments)
-        return _GroupCall(**vars(call), checked=group.data)
 
     @contextlib.contextmanager
     def _attempt(self, group: Group) -> Iterator[list[Doubt]]:

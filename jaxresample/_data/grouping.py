@@ -17,7 +17,12 @@ from jaxresample._data.data import Data
 from jaxresample._data.frames import columns_of, is_missing, series_of, title_of
 from jaxresample._data.labels import Labels, column_named, names_of_groups
 from jaxresample._data.pieces import length_of
+from jaxresample._engine.memory import TooLarge, memory_shortage
 
+BYTES_OF_A_GROUP = 2**11
+"""About the least that a group's result takes, beside its replicates."""
+
+_FEWEST_ROWS = 2
 _NUMBERS = (numbers.Real, decimal.Decimal)
 _TOO_FINE = "by has times finer than a microsecond. Round them, or pass them as integers."
 
@@ -35,22 +40,14 @@ class GroupLabels(NamedTuple):
 class Group:
     """One group of ``by``, with its own checked data."""
 
+    among: "Groups"
+    number: int
     label: Any
     hash: int
     rows: tuple[np.ndarray, ...]
     """For each sample, the numbers of the group's rows among the user's, omitted ones included."""
     sizes: tuple[int, ...]
     data: Data
-
-    @property
-    def shortage(self) -> str | None:
-        """Why it has too few rows to resample, if it has."""
-        for at, (size, rows) in enumerate(zip(self.sizes, self.rows, strict=True)):
-            if size < 2:
-                where = f" in data[{at}]" if len(self.sizes) > 1 else ""
-                cause = " once missing values are omitted" if size < len(rows) else ""
-                return f"It has {'1 row' if size else 'no rows'}{where}{cause}, and needs 2."
-        return None
 
 
 @dataclass(eq=False)
@@ -86,42 +83,58 @@ class By:
             yield tuple(np.flatnonzero(each == code) for each in codes)
 
 
-def split(
-    by: By, given: Sequence[Sequence[object]], data: Data
-) -> tuple[tuple[str, ...], list[Group]]:
-    """Return the names of the label columns, and the groups in sorted order."""
-    names, labels, codes = by.read(given)
-    samples = [
-        _split_sample(*each, len(labels))
-        for each in zip(data.samples, data.kept, codes, strict=True)
-    ]
-    groups = []
-    for label, *pieces in zip(labels, *samples, strict=True):
-        rows, sizes, kept, arguments = zip(*pieces, strict=True)
-        own = replace(data, arguments=sum(arguments, ()), kept=kept)
-        groups.append(Group(label, label_hash(label), rows, sizes, own))
-    return names, groups
+class Groups:
+    """The groups in sorted order. Each is made when asked for, since there may be millions."""
 
+    def __init__(self, by: By, given: Sequence[Sequence[object]], data: Data) -> None:
+        self.titles, self.labels, codes = by.read(given)
+        self._data = data
+        self._samples = [
+            _SortedSample(*each, len(self.labels))
+            for each in zip(data.samples, data.kept, codes, strict=True)
+        ]
+        self.sizes = np.stack([np.diff(each.kept_ends) for each in self._samples], axis=1)
+        """Each group's rows in each sample, without those omitted."""
 
-def _split_sample(sample: Sample, kept: np.ndarray, codes: np.ndarray, count: int) -> list[tuple]:
-    """Return each group's rows, size, mask and arguments. The data are copied once, then sliced."""
-    order = np.argsort(codes, kind="stable")
-    kept_in_order = kept[order]
-    leaves, structure = jax.tree.flatten(take(sample, (np.cumsum(kept) - 1)[order[kept_in_order]]))
-
-    def spans(codes: np.ndarray) -> list[slice]:
-        ends = np.cumsum(np.bincount(codes, minlength=count)).tolist()
-        return list(map(slice, [0, *ends], ends))
-
-    return [
-        (
-            order[given],
-            left.stop - left.start,
-            kept_in_order[given],
-            jax.tree.unflatten(structure, [leaf[left] for leaf in leaves]),
+    def __getitem__(self, number: int) -> Group:
+        rows, sizes, kept, arguments = zip(*(x.cut(number) for x in self._samples), strict=True)
+        label, own = (
+            self.labels[number],
+            replace(self._data, arguments=sum(arguments, ()), kept=kept),
         )
-        for given, left in zip(spans(codes), spans(codes[kept]), strict=True)
-    ]
+        return Group(self, number, label, label_hash(label), rows, sizes, own)
+
+    def shortage(self, number: int) -> str:
+        """Say why a group has too few rows to resample."""
+        at = int((self.sizes[number] < _FEWEST_ROWS).argmax())
+        size, ends = self.sizes[number, at], self._samples[at].ends
+        where = f" in data[{at}]" if len(self._samples) > 1 else ""
+        omitted = size < ends[number + 1] - ends[number]
+        cause = " once missing values are omitted" if omitted else ""
+        return f"It has {'1 row' if size else 'no rows'}{where}{cause}, and needs {_FEWEST_ROWS}."
+
+    @property
+    def too_short(self) -> np.ndarray:
+        return self.sizes.min(axis=1) < _FEWEST_ROWS
+
+
+class _SortedSample:
+    """One sample's rows, group after group. The data are copied once, and then sliced."""
+
+    def __init__(self, sample: Sample, kept: np.ndarray, codes: np.ndarray, count: int) -> None:
+        self._order = np.argsort(codes, kind="stable")
+        self._kept = kept[self._order]
+        rows = (np.cumsum(kept) - 1)[self._order[self._kept]]
+        self._leaves, self._structure = jax.tree.flatten(take(sample, rows))
+        self.ends, self.kept_ends = (
+            np.append(0, np.cumsum(np.bincount(x, minlength=count))) for x in (codes, codes[kept])
+        )
+
+    def cut(self, number: int) -> tuple[np.ndarray, int, np.ndarray, Sample]:
+        """Return a group's rows, size, mask and arguments."""
+        given, left = (slice(*x[number : number + 2].tolist()) for x in (self.ends, self.kept_ends))
+        arguments = jax.tree.unflatten(self._structure, [leaf[left] for leaf in self._leaves])
+        return self._order[given], left.stop - left.start, self._kept[given], arguments
 
 
 def _read(by: Any, lengths: list[int]) -> GroupLabels:
@@ -133,7 +146,7 @@ def _read(by: Any, lengths: list[int]) -> GroupLabels:
         pieces = [_read_piece(by, "by", total)]
     if len({len(names) for names, _, _ in pieces}) > 1:
         raise ValueError("by must have the same label columns for each sample.")
-    labels = _sorted({label for _, found, _ in pieces for label in found})
+    labels = _sorted(dict.fromkeys(label for _, found, _ in pieces for label in found))
     ranks = {label: at for at, label in enumerate(labels)}
     dtype = np.min_scalar_type(len(labels))  # NumPy sorts narrow integers in linear time.
     codes = [np.array([ranks[label] for label in found], dtype)[at] for _, found, at in pieces]
@@ -156,13 +169,17 @@ def _read_piece(by: Any, name: str, rows: int) -> tuple[tuple[str, ...], list[An
         _read_column(column, f"{name} (column {title!r})" if several else name, rows)
         for title, (_, column) in zip(names, columns, strict=True)
     ]
-    if not several:
-        return names, read[0][0], read[0][1].codes
     joint = read[0][1]
     for _, labels in read[1:]:
         joint = Labels.read(joint.codes.astype(np.int64) * labels.count + labels.codes, name)
-    parts = ([found[at] for at in each.codes[joint.first_rows]] for found, each in read)
-    return names, list(zip(*parts, strict=True)), joint.codes
+    count = int((joint.sizes >= _FEWEST_ROWS).sum())
+    if lack := memory_shortage(count * BYTES_OF_A_GROUP // 8, copies=1):
+        raise TooLarge(
+            f"Keeping a result for each of {count:,} groups {lack}. Pass coarser labels as by, or "
+            "analyse some of the groups at a time."
+        )
+    parts = [_plain_labels(values[joint.first_rows]) for values, _ in read]
+    return names, list(zip(*parts, strict=True)) if several else parts[0], joint.codes
 
 
 def _columns(by: Any, name: str, rows: int) -> list[tuple[Any, Any]]:
@@ -189,14 +206,18 @@ def _is_nested(by: object) -> bool:
     return isinstance(by, list | tuple) and len(by) > 0 and all(map(is_column, by))
 
 
-def _read_column(column: Any, name: str, rows: int) -> tuple[list[Any], Labels]:
+def _read_column(column: Any, name: str, rows: int) -> tuple[np.ndarray, Labels]:
     if (series := series_of(column)) is not None:
         # NumPy would get times without their zone.
         column = series.to_list() if getattr(series.dtype, "time_zone", None) else series.to_numpy()
     if isinstance(column, list | tuple):
         column = np.fromiter(column, object, len(column))
     labels = Labels.read(column, name).for_rows(np.ones(rows, bool))
-    return list(map(plain_label, np.asarray(column)[labels.first_rows])), labels
+    return np.asarray(column), labels
+
+
+def _plain_labels(values: np.ndarray) -> list[Any]:
+    return values.tolist() if values.dtype.kind in "biufU" else list(map(plain_label, values))
 
 
 def plain_label(label: Any) -> Any:

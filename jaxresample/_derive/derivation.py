@@ -302,7 +302,7 @@ class Derivation:
             given = sizes.given(*inputs[len(body.inputs) :])
             options = self.whole, self.traced, self.pooled, self.pivot_rows
             interpreter = SumsInterpreter(given, sums, totals, *options)
-            interpreter.name_inputs(body)
+            interpreter.note_inputs(body)
             value = self._as_result(interpreter.run(body, inputs[: len(body.inputs)]))
             widths[:] = [features.width for features in interpreter.features]
             distinct = interpreter.features[:1] if self.pooled else interpreter.features

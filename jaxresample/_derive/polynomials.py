@@ -24,6 +24,7 @@ ROUNDINGS_IN_A_TOTAL = 64
 
 
 _MOST_TERMS = 2**17
+_TERMS_FOR_AN_ELEMENT = 8  # A long array may have more in all.
 _MOST_TO_UNROLL = 16
 
 
@@ -191,7 +192,7 @@ class Polynomial:
         """Return each term of ``elements``: its element's place among them, and its number."""
         sizes = np.bincount(self.elements, minlength=self.size)
         counts, starts = sizes[elements], np.cumsum(sizes) - sizes
-        if counts.sum() > _MOST_TERMS:
+        if counts.sum() > max(_MOST_TERMS, _TERMS_FOR_AN_ELEMENT * self.size):
             raise TooManyTerms
         owners = np.repeat(np.arange(len(elements)), counts)
         within = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

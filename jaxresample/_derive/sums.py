@@ -34,6 +34,7 @@ from jaxresample._jaxpr.linalg import svd_with_any_signs
 
 _NO_SUM = "is not a function of sums over the rows"
 _WIDEST = 2**12
+_SUMS_FOR_A_COLUMN = 4  # Wide data may have a wider table: enough for each column's kurtosis.
 _HIGHEST_POWER = 8
 _MOST_BINS = 2**10
 # A total that is this much smaller than its terms has lost over a third of its digits.
@@ -65,16 +66,19 @@ class SumsInterpreter(Interpreter):
         self.lost_digits: list[jax.Array] = []
         """For each sum over the rows, whether rounding spoilt it."""
         self._sums, self._pooled = sums, pooled
+        self._widest = _WIDEST
         self._varying: set[Value] = set()
         self._names: dict[Value, Hashable] = {}
         self._numbers: dict[Hashable, int] = {}
 
-    def name_inputs(self, body: Body) -> None:
-        """Name the function's inputs for `name_of`. Pooled samples have the same columns."""
+    def note_inputs(self, body: Body) -> None:
+        """Name the function's inputs for `name_of`, and count their columns."""
         seen = [0] * len(self.totals)
+        columns = sum(math.prod(each.shape[1:]) for each in body.inputs if has_rows(each))
+        self._widest = max(_WIDEST, _SUMS_FOR_A_COLUMN * columns)
         for at, value in enumerate(body.inputs):
             self._names[value] = ("input", at)
-            if self._pooled and has_rows(value):
+            if self._pooled and has_rows(value):  # Pooled samples have the same columns.
                 sample = self.sample_of(value, None)
                 self._names[value], seen[sample] = ("column", seen[sample]), seen[sample] + 1
 
@@ -88,7 +92,7 @@ class SumsInterpreter(Interpreter):
             raise Underivable(_NO_SUM, step)
         try:
             results = _RULES[step.name](self, step)
-            if any(each.width > _WIDEST for each in self.features):
+            if any(each.width > self._widest for each in self.features):
                 raise TooManyTerms
         except TooManyTerms:
             raise Underivable("would need too many sums", step) from None
@@ -136,7 +140,7 @@ class SumsInterpreter(Interpreter):
     ) -> Polynomial:
         """Return values of the row alone as a polynomial. See `Features.atoms`."""
         shape = (*values.shape[:axis], 1, *values.shape[axis + 1 :])
-        if math.prod(shape) > _WIDEST or values.dtype.kind == "c":
+        if math.prod(shape) > self._widest or values.dtype.kind == "c":
             raise TooManyTerms
         columns = jnp.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
         monomials, pivot = self.features[sample].atoms(key, columns, self.dtype, centred, chooses)

@@ -25,6 +25,7 @@ _SECONDS_BEFORE_BAR = 2
 _SECONDS_TO_STOP = 0.5
 _SECONDS_BETWEEN_LOOKS = 0.1  # An endless wait is deaf to Ctrl-C on Windows.
 _BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
+_WIDEST_TILE = 2**10
 _FEWEST_BLOCKS_FOR_THREADS = 4
 
 # Devices that wait for one another must get the launches of all threads in one order.
@@ -53,6 +54,20 @@ def map_blocks(function: Callable[[slice], _R], count: int, width: int, least: i
     if len(blocks) < _FEWEST_BLOCKS_FOR_THREADS:
         return list(map(function, blocks))
     return _map_in_pool(function, blocks, cpu_threads(), joins_in=True)
+
+
+def map_tiles(function: Callable[[slice, slice], _R], count: int, width: int) -> list[list[_R]]:
+    """Like `map_blocks`, for each strip of columns, so that wide rows still make tall blocks."""
+    starts = range(0, width, _WIDEST_TILE)
+    height = _BLOCK_ELEMENTS // min(width, _WIDEST_TILE)
+    tiles = [
+        (slice(row, row + height), slice(column, column + _WIDEST_TILE))
+        for column in starts
+        for row in range(0, count, height)
+    ]
+    found = map_blocks(lambda at: function(*tiles[at.start]), len(tiles), _BLOCK_ELEMENTS)
+    each = len(tiles) // len(starts)
+    return [found[start : start + each] for start in range(0, len(found), each)]
 
 
 def off_main_thread(function: Callable[[], _R]) -> _R:

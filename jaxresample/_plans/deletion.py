@@ -142,6 +142,8 @@ class LeaveWindowOut(Paddable, RowPlan):
     order: Array
     size: int | np.int32
 
+    sums_ahead = True
+
     def total(self, rows: int) -> int | None:
         return None if self.is_padded else len(self.order) - int(self.size)
 
@@ -160,9 +162,32 @@ class LeaveWindowOut(Paddable, RowPlan):
     def weights(self, rows: int, dtype: DTypeLike, window: jax.Array) -> jax.Array:
         if not self.is_padded:
             return super().weights(rows, dtype, window)
-        positions, start = lax.iota(np.int32, rows), self._start(window)
-        of_rows = positions.at[self.order].set(positions, unique_indices=True, **UNCHECKED)
+        of_rows, start = self._positions(), self._start(window)
         return self._masked(((of_rows < start) | (of_rows >= start + self.size)).astype(dtype))
+
+    def totals(self, table: jax.Array, placement: Placement) -> Totals:
+        """Sum each window once. Adding those before and after it needs no subtraction."""
+        rows, size = self._size(self.order), self.size
+        of_rows = self._positions()
+        # Both ends of every window begin a stretch: the last window starts within another.
+        stretches = of_rows // size + (of_rows >= rows - size)
+        most = len(table) + 1 if self.is_padded else len(table) // int(size) + 2
+        sums = jax.ops.segment_sum(self._masked(table), stretches, most)
+        before = jnp.pad(lax.cumsum(sums), [(1, 0), (0, 0)])
+        after = jnp.pad(lax.cumsum(sums, reverse=True), [(0, 1), (0, 0)])
+        total = jnp.asarray(rows - size, table.dtype)
+
+        def without(window: jax.Array) -> tuple[jax.Array, jax.Array]:
+            start = self._start(window)
+            first, last = (x // size + (x >= rows - size) for x in (start, start + size - 1))
+            return take(before, first) + take(after, last + 1), total
+
+        return without
+
+    def _positions(self) -> jax.Array:
+        """Return each row's position in ``order``."""
+        positions = lax.iota(np.int32, len(self.order))
+        return positions.at[self.order].set(positions, unique_indices=True, **UNCHECKED)
 
     def _start(self, window: jax.Array) -> jax.Array:
         return jnp.minimum(window * self.size, self._size(self.order) - self.size)

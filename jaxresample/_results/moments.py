@@ -4,12 +4,13 @@ Replicates lie along the second axis from the end, and components along the last
 """
 
 import functools
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from jaxresample._base.arrays import Array, divide, matmul, namespace, root
-from jaxresample._engine.threads import map_blocks
+from jaxresample._engine.threads import map_tiles
 from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
 
@@ -47,18 +48,27 @@ class Moments(Stored):
         dtype = np.result_type(replicates, estimate)
         in_one_pass = dtype == np.float64 and replicates.shape[-1] >= _FEWEST_FOR_ONE_PASS
 
-        def of_block(rows: slice) -> "Moments":
-            block = replicates[..., rows, :]
-            if in_one_pass and (moments := cls._in_one_pass(block, estimate)):
+        def of_tile(rows: slice, columns: slice) -> "Moments":
+            block, centre = replicates[..., rows, columns], estimate[..., columns]
+            if in_one_pass and (moments := cls._in_one_pass(block, centre)):
                 return moments
             # NumPy sums fastest, and most accurately, along an axis that is contiguous. The
             # steps reuse this copy, because fresh memory costs more than the arithmetic.
             block = block.astype(dtype, "F")
             with np.errstate(invalid="ignore"):
-                block -= estimate[..., None, :]
+                block -= centre[..., None, :]
             return cls._of_finite(block) if np.isfinite(block).all() else cls.of(block)
 
-        return functools.reduce(cls.merge, map_blocks(of_block, *replicates.shape[-2:]))
+        tiles = map_tiles(of_tile, *replicates.shape[-2:])
+        strips = [functools.reduce(cls.merge, each) for each in tiles]
+        if len(strips) == 1:
+            return strips[0]
+        by_component = (replace(each, failed=each.count) for each in strips)
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *by_component)
+        failed = strips[0].failed
+        if any(np.any(each.failed) for each in strips):  # A replicate may fail in several strips.
+            failed = (~np.isfinite(deviations(replicates, estimate)).all(axis=-1)).sum(axis=-1)
+        return replace(joined, failed=failed)
 
     @classmethod
     @np.errstate(all="ignore")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, Sample, float_type, row_count
+from jaxresample._base.arrays import Array, PyTree, Sample, float_type, row_count, split_last_axis
 from jaxresample._derive.calls import tracing_built_ins
 from jaxresample._derive.derivation import Derivation, DerivedForm, RowUse, cached_outcome
 from jaxresample._derive.padded import PaddedDerivation
@@ -116,7 +116,7 @@ class Derived(Plain):
         rows = self.derivation(data, None).rows
         with contextlib.suppress(Underivable):
             derivation = self.derivation(data, (rows[0] - 1, *rows[1:]))
-            return _fits(derivation, derivation.sums())
+            return _table_size(derivation, derivation.sums()) <= _LARGEST_TABLE
         return False
 
     def jumps_on_rounding(self, data: Sample) -> bool:
@@ -239,7 +239,8 @@ def _if_all_known(totals: Sequence[int | None]) -> tuple[int, ...] | None:
 
 
 def _sums_pay(derivation: Derivation, form: DerivedForm, parts: Sequence[PlannedSample]) -> bool:
-    if not _fits(derivation, form):
+    # The rows form would make a resample as large as the data.
+    if _table_size(derivation, form) > max(_LARGEST_TABLE, _data_size(derivation)):
         return False
     if max(form.widths) <= _ALWAYS_NARROW or (parts and all(x.plan.sums_ahead for x in parts)):
         return True
@@ -248,12 +249,15 @@ def _sums_pay(derivation: Derivation, form: DerivedForm, parts: Sequence[Planned
 
 
 def _work_on_rows(derivation: Derivation) -> int:
-    gathering = sum(leaf.size for leaf in jax.tree.leaves(derivation.samples))
-    return gathering + derivation.row_use().work
+    return _data_size(derivation) + derivation.row_use().work
 
 
-def _fits(derivation: Derivation, form: DerivedForm) -> bool:
-    return int(np.dot(derivation.rows, form.widths)) <= _LARGEST_TABLE
+def _data_size(derivation: Derivation) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(derivation.samples))
+
+
+def _table_size(derivation: Derivation, form: DerivedForm) -> int:
+    return int(np.dot(derivation.rows, form.widths))
 
 
 def _weights_pay(derivation: Derivation, shortcuts: bool) -> bool:
@@ -305,5 +309,9 @@ def _from_sums(form: DerivedForm, inputs: Sequence[Array], parts: Sequence[Plann
 
 
 def nan_if_spoilt(found: tuple[PyTree, jax.Array], dtype: np.dtype) -> PyTree:
+    """Select once for all the leaves, since XLA would repeat the whole test for each select."""
     value, spoilt = found
-    return jax.tree.map(lambda leaf: jnp.where(spoilt, np.nan, leaf.astype(dtype)), value)
+    leaves, structure = jax.tree.flatten(value)
+    flat = jnp.concatenate([leaf.astype(dtype).reshape(-1) for leaf in leaves])
+    pieces = split_last_axis(jnp.where(spoilt, np.nan, flat), [leaf.shape for leaf in leaves])
+    return jax.tree.unflatten(structure, pieces)

@@ -91,10 +91,10 @@ class OfMeans(Statistic):
     def _route(
         self, part: PlannedSample, expanded: Callable[[int], tuple[jax.Array, Combine]]
     ) -> Route:
-        if self.takes_powers and (part.pooled or not part.plan.gives_weights):
-            return self.fallback_route([part])
         if not part.plan.gives_weights:
-            return self._route_on_new_data(part)
+            return (
+                self.fallback_route([part]) if self.takes_powers else self._route_on_new_data(part)
+            )
         table, combine = expanded(id(part.sample))
         if self.takes_powers and part.rows_suffice(table.shape[1]):
             return self.fallback_route([part])
