@@ -20,6 +20,7 @@ from jaxresample._base.arrays import Array, PyTree, Sample, namespace
 from jaxresample._core.choose import choose, choose_for_sample
 from jaxresample._core.inspect import Problem
 from jaxresample._core.run import prepare
+from jaxresample._data.encodings import encodings_in
 from jaxresample._jaxpr.rounding import first_order_error
 from jaxresample._plans import bits
 from jaxresample._plans.base import PlannedSample, Simulated
@@ -79,7 +80,9 @@ def rounding_error(problem: Problem, resolution: float = 0) -> Array:
 
     ``resolution`` is the rounding unit of the data as the caller gave them.
     """
-    resolution = max(resolution, float(np.finfo(problem.on_device.dtype).eps))
+    single = any(each.is_float32() for each in encodings_in(problem.data.arguments))
+    dtype = np.dtype(np.float32) if single else problem.on_device.dtype
+    resolution = max(resolution, float(np.finfo(dtype).eps))
     moves = None if problem.statistic.in_python else _by_derivatives(problem, resolution)
     if moves is not None:
         return 2 * moves

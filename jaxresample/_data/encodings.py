@@ -26,6 +26,10 @@ class Encoding:
         """Return the values that were observed, without any that only number the rows."""
         return values
 
+    def is_float32(self) -> bool:
+        """Return whether the user's code computes on them in float32, however they travel."""
+        return False
+
 
 class _NoKey:
     """Keeps `Encoded` out of the paths that name a column in an error."""

@@ -90,6 +90,10 @@ class FrameEncoding(Encoding):
             raise NotANumber("This needs numbers, but the frame has columns of other types.")
         return {name: values[name] for name in self.floats}
 
+    def is_float32(self) -> bool:
+        types = [dtype for name, dtype in self.frame.schema.items() if str(name) in self.floats]
+        return set(types) == {narwhals().Float32()}
+
 
 @dataclass(frozen=True, eq=False)
 class NewSeriesEncoding(Encoding):

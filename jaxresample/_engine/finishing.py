@@ -26,6 +26,10 @@ class Failed(Exception):
         self.error = error
 
 
+def part_of(chunk: PyTree, start: int, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[start : start + size], chunk)
+
+
 def finish_each(function: Callable[[PyTree], PyTree]) -> Finish:
     """Return the `Finish` that applies ``function`` to one draw at a time."""
 

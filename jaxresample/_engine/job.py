@@ -26,7 +26,7 @@ from jaxresample._engine.chunks import (
     sliced_chunk_size,
     threads_worth_starting,
 )
-from jaxresample._engine.finishing import Failed, Finish
+from jaxresample._engine.finishing import Failed, Finish, part_of
 from jaxresample._engine.memory import ChunkLimit, bytes_needed, is_exhaustion, unless_exhausted
 from jaxresample._engine.program import Executable, Program
 from jaxresample._engine.threads import (
@@ -429,7 +429,7 @@ class Job:
 
         try:
             with progress_bar(len(numbers), self.progress) as bar:
-                finish((_leading(chunk, len(span)) for span, chunk in chunks), deliver)
+                finish((part_of(chunk, 0, len(span)) for span, chunk in chunks), deliver)
         except Failed as failure:
             error = failure.error
         else:
@@ -443,10 +443,6 @@ class Job:
 
 def _cursor(numbers: range) -> np.ndarray:
     return np.array([numbers.start, numbers.stop], np.int32)
-
-
-def _leading(chunk: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[:count], chunk)
 
 
 def _unpadded(chunk: PyTree, count: int) -> PyTree:

@@ -27,7 +27,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxresample._base.arrays import PyTree, row_count
 from jaxresample._base.errors import advise, first_line
-from jaxresample._engine.finishing import Deliver, Failed
+from jaxresample._engine.finishing import Deliver, Failed, part_of
 
 Work: TypeAlias = Callable[[PyTree, Deliver], None]
 """Delivers the replicates of one chunk, as rows of one array."""
@@ -68,7 +68,7 @@ def in_processes(
 ) -> None:
     """Do ``work`` on every chunk in ``workers`` processes, or here if they would differ."""
     first = next(chunks)
-    head, done = _part(first, 0, _TRIED_IN_BOTH), []
+    head, done = part_of(first, 0, _TRIED_IN_BOTH), []
 
     def keep(values: np.ndarray) -> None:
         done.append(values)
@@ -78,8 +78,8 @@ def in_processes(
     work(head, keep)
     size = int(_SECONDS_FOR_A_TASK * row_count(head) / (time.perf_counter() - start + 1e-6)) + 1
     tasks = (
-        _part(chunk, at, size)
-        for chunk in itertools.chain([_part(first, _TRIED_IN_BOTH, row_count(first))], chunks)
+        part_of(chunk, at, size)
+        for chunk in itertools.chain([part_of(first, _TRIED_IN_BOTH, row_count(first))], chunks)
         for at in range(0, row_count(chunk), size)
     )
     with _pool(workers, name) as (pool, count):
@@ -105,10 +105,6 @@ def in_processes(
     advise(f"{name} runs without workers, because {obstacle}")
     for task in itertools.chain(ahead, tasks):
         work(task, deliver)
-
-
-def _part(chunk: PyTree, start: int, size: int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[start : start + size], chunk)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Statistics that run as plain Python, on resamples drawn by the device."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -92,6 +92,10 @@ class OnHost(Statistic):
         if not isinstance(self.inner, Plain) or self.takes_key:
             return None
         return ByAxis.find(self.name, self.inner.function, self.inner.args, sample, _as_arrays)
+
+    def identity_on(self, data: Sample, totals: tuple[int, ...] | None = None) -> Hashable:
+        """Its program only draws, and does so alike for all plain functions that take no key."""
+        return "draws" if isinstance(self.inner, Plain) and not self.takes_key else None
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
         return "host", _REASON

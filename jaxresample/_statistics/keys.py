@@ -27,11 +27,20 @@ def asks_for_key(function: Callable[..., object]) -> bool:
         code = function.__code__
         if not (code.co_kwonlyargcount or code.co_flags & inspect.CO_VARKEYWORDS):
             return False
+    return any(each.kind is each.KEYWORD_ONLY for each in _required_key(function))
+
+
+def lacks_positional_key(function: Callable[..., object], given: int) -> bool:
+    """Return whether ``given`` arguments stop short of a positional ``key`` with no default."""
+    return any(each.kind is not each.KEYWORD_ONLY for each in _required_key(function, given))
+
+
+def _required_key(function: Callable[..., object], after: int = 0) -> list[inspect.Parameter]:
     try:
-        key = inspect.signature(function).parameters["key"]
-    except (KeyError, TypeError, ValueError):
-        return False
-    return key.kind is key.KEYWORD_ONLY and key.default is key.empty
+        parameters = list(inspect.signature(function).parameters.values())[after:]
+    except (TypeError, ValueError):
+        return []
+    return [each for each in parameters if each.name == "key" and each.default is each.empty]
 
 
 def key_argument(key: Array | None) -> dict[str, jax.Array]:

@@ -27,7 +27,7 @@ from jaxresample._jaxpr.graph import rewritten
 from jaxresample._jaxpr.rounding import EXACT_CANCELLATION
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher
-from jaxresample._statistics.keys import asks_for_key, key_argument
+from jaxresample._statistics.keys import asks_for_key, key_argument, lacks_positional_key
 from jaxresample._statistics.means import Centre, Combine, OfMeans
 
 
@@ -66,7 +66,7 @@ class _OfFunction(Statistic):
         try:
             return hiding_static(self.function(*values, **named, **key_argument(self.key)))
         except TypeError as error:
-            if str(error).endswith("positional argument: 'key'"):
+            if lacks_positional_key(self.function, len(values)):
                 error.add_note("jaxresample: to be given a key, write def f(x, *, key).")
             raise
 

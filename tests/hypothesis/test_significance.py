@@ -5,6 +5,7 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 import sklearn.metrics
@@ -297,3 +298,11 @@ def test_a_host_metric_that_checks_its_labels_can_be_tested():
         accuracy, labels, predicted, kind="association", alternative="greater"
     )
     close(test.pvalue, 1 / 20)
+
+
+def test_a_float32_frame_in_python_ties_within_its_own_rounding():
+    # Both samples are symmetric, so the estimate is zero and no arrangement is less extreme.
+    first = pd.DataFrame({"x": np.float32([-1 / 3, -1, 1, 1 / 3])})
+    second = first.iloc[[0, 3, 2, 1]]
+    gap = jrs.on_host(lambda a, b: a.x.mean() - np.average(b.x, weights=1 + b.x**2))
+    assert jrs.permutation_test(gap, first, second, alternative="absolute", exact=True).pvalue == 1

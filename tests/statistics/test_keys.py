@@ -150,3 +150,9 @@ def test_a_method_with_no_key_to_give_names_the_fix(call):
 def test_a_key_that_is_not_keyword_only_names_the_fix():
     with pytest.raises(TypeError, match=r"x, \*, key"):
         jrs.bootstrap(lambda x, key: shifted(x, key=key), X, **FEW)
+
+
+def test_a_positional_key_is_told_how_to_ask_for_one():
+    with pytest.raises(TypeError) as raised:
+        jrs.bootstrap(lambda x, key: x.mean(), [1.0, 2.0, 4.0], key=0)
+    assert "def f(x, *, key)" in " ".join(raised.value.__notes__)
