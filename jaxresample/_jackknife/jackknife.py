@@ -26,16 +26,19 @@ from jaxresample._core.positions import (
 from jaxresample._core.run import run_on_one_sample
 from jaxresample._data.data import Data
 from jaxresample._data.grouping import Group
-from jaxresample._data.labels import Labels, with_columns
+from jaxresample._data.labels import Labels, labels_for, with_columns
 from jaxresample._data.options import replicate_count, seed_from, whole_number
+from jaxresample._jackknife.block_sizes import block_sizes, read_block_size
 from jaxresample._jackknife.result import JackknifeResult
 from jaxresample._plans.base import Plan
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.deletion import DeleteOne, LeaveRunOut
 from jaxresample._plans.partitions import subsets
 from jaxresample._plans.permutations import Count
+from jaxresample._plans.survey import SurveyDesign
 from jaxresample._results.grouped import GroupedResult
 from jaxresample._schemes.clusters import FEW_CLUSTERS, read_clusters
+from jaxresample._statistics.base import LacksWeights
 
 _MOST_PASSES = 2**10
 _FEWER_VALUES = "Return fewer values from the statistic."
@@ -57,7 +60,8 @@ def jackknife(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     by: None = None,
-    block_size: int | None = None,
+    block_size: int | str | Sequence[int | str] | None = None,
+    strata: object = None,
 ) -> JackknifeResult: ...
 @overload
 def jackknife(
@@ -78,7 +82,8 @@ def jackknife(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     by: object = None,
-    block_size: int | None = None,
+    block_size: int | str | Sequence[int | str] | None = None,
+    strata: object = None,
 ) -> JackknifeResult | GroupedResult:
     """Estimate a statistic's standard error and bias by leaving rows out.
 
@@ -93,7 +98,12 @@ def jackknife(
         One label a row, to leave out whole clusters.
     block_size
         Leave out runs of this many consecutive rows, as of a series or a Markov chain. A shorter
-        last run is left out in its turn.
+        last run is left out in its turn. "auto" chooses it from the autocorrelation time.
+        Independent samples may have one size each.
+    strata
+        One label a row. The weight of each row or cluster that is left out goes to the rest of its
+        stratum. Cluster labels then count within their stratum, and the interval's degrees of
+        freedom are the clusters less the strata.
     n_resamples, key
         For d > 1: every subset is used if there are at most ``n_resamples``, and otherwise that
         many are drawn with ``key``.
@@ -114,20 +124,43 @@ def jackknife(
     0.1425
     """
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
-    options = _Options(d, clusters, _read_block_size(block_size, d, clusters), n_resamples, key)
+    options = _Options(d, clusters, strata, block_size, n_resamples, key).checked()
     if by is not None:
-        return analyse_groups(call, by, lambda call: _JackknifeByGroup(call, options))
+        method = _JackknifeByGroup if strata is None else _JackknifeByDomain
+        return analyse_groups(call, by, lambda call: method(call, options))
     return _jackknife(call, options)
 
 
 class _Options(NamedTuple):
-    """The arguments that say what to leave out. Only ``block_size`` has been checked."""
+    """The arguments that say what to leave out."""
 
     d: object
     clusters: object
-    block_size: int | None
+    strata: object
+    block_size: object
     n_resamples: object
     key: object
+
+    def checked(self) -> "_Options":
+        """Refuse those that conflict. Blocks of one row are no blocks."""
+        is_plain = whole_number("d", self.d) == 1
+        if self.strata is not None and not is_plain:
+            raise ValueError(
+                "strata= leaves out one row or cluster at a time. Drop d=, or drop it."
+            )
+        if self.block_size is None:
+            return self
+        size = read_block_size(self.block_size)
+        if not (is_plain and self.clusters is None and self.strata is None):
+            raise ValueError(
+                "block_size= already says which rows to leave out. Drop d=, clusters= and "
+                "strata=, or drop it."
+            )
+        return self._replace(block_size=None) if size == 1 else self
+
+    def block_sizes(self, data: Data) -> tuple[int, ...]:
+        """Return each sample's, or none if it leaves out no blocks."""
+        return () if self.block_size is None else block_sizes(self.block_size, data)
 
 
 class _Deletions(NamedTuple):
@@ -150,33 +183,50 @@ class _DeletionDesign(NamedTuple):
     of_single_rows: bool = False
     cost: int = 0
     """About how many bootstrap replicates its work equals, if its plans can be padded."""
+    block_sizes: tuple[int, ...] = ()
+    degrees: int | None = None
+    """Of a stratified design, whose ``units`` are those of each stratum."""
 
     @property
     def counts(self) -> tuple[int, ...]:
-        """Each sample's replicates."""
+        """Each sample's replicates, or each stratum's."""
+        if self.degrees:
+            return self.units
         samples = range(len(self.units))
         return tuple(sum(x.replicates for x in self.deletions if x.sample == at) for at in samples)
 
 
 def _jackknife(call: Call, options: _Options) -> JackknifeResult:
+    if options.strata is not None:
+        return _run(call, options, *_in_strata(*_read_with_strata(call, options)))
     data, clusters = read_with_clusters(call, options.clusters)
-    size = options.block_size
-    design = _of_blocks(data, size) if size else _of_units(data, clusters, options)
+    sizes = options.block_sizes(data)
+    design = _of_blocks(data, sizes) if sizes else _of_units(data, clusters, options)
+    return _run(call, options, data, design)
+
+
+def _run(call: Call, options: _Options, data: Data, design: _DeletionDesign) -> JackknifeResult:
     seed = None if options.key is None else seed_from(options.key, "")
     problem = inspect(call, data, seed, widen=True, replicates=design.cost)
     problem.require_memory(sum(design.counts), _FEWER_VALUES)
     _warn_of_row_numbers(problem)
     warn_if_draws_follow_places(problem, "Use jrs.bootstrap")
-    runs = [
-        run_on_one_sample(problem, sample, plan, count, to_key=to_key)
-        for sample, plan, count, to_key in design.deletions
-    ]
+    try:
+        runs = [
+            run_on_one_sample(problem, sample, plan, count, to_key=to_key)
+            for sample, plan, count, to_key in design.deletions
+        ]
+    except LacksWeights as error:
+        if design.degrees:
+            error.add_note("jaxresample: bootstrap with schemes.Survey takes any function.")
+        raise
     return _summarise(problem, design, namespace(runs).concatenate(runs))
 
 
 def _summarise(problem: Problem, design: _DeletionDesign, replicates: Array) -> JackknifeResult:
     d, units = design.d, design.units
-    result = JackknifeResult(problem.layout, problem.estimate, replicates, d, units, design.counts)
+    sizes = d, units, design.counts, design.degrees, design.block_sizes
+    result = JackknifeResult(problem.layout, problem.estimate, replicates, *sizes)
     warn_if_statistic_failed(problem, result.n_failed, len(replicates))
     if design.of_single_rows:
         warn_if_not_smooth(problem, replicates, "jackknife")
@@ -190,16 +240,23 @@ def read_with_clusters(call: Call, clusters: object) -> tuple[Data, object]:
     return call.read(required, designs=[clusters]), with_columns(clusters, call.data)
 
 
-def _read_block_size(block_size: object, d: object, clusters: object) -> int | None:
-    """Return the checked size, or None for single rows."""
-    if block_size is None:
-        return None
-    size = whole_number("block_size", block_size)
-    if clusters is not None or whole_number("d", d) != 1:
-        raise ValueError(
-            "block_size= already says which rows to leave out. Drop d= and clusters=, or drop it."
-        )
-    return size if size > 1 else None
+def _read_with_strata(call: Call, options: _Options) -> tuple[Data, SurveyDesign]:
+    """Return the checked data, and the design of all their rows, omitted or not."""
+    given = {"strata": options.strata, "clusters": options.clusters}
+    data = call.read(("strata=", True), designs=list(given.values()))
+    every = np.ones_like(data.kept[0])
+    strata, clusters = (labels_for(with_columns(x, call.data), y, every) for y, x in given.items())
+    assert strata is not None
+    return data, SurveyDesign.of(strata, clusters)
+
+
+def _in_strata(data: Data, survey: SurveyDesign) -> tuple[Data, _DeletionDesign]:
+    """Leave out each row or cluster, and reweight the rest of its stratum."""
+    survey = survey.take(data.kept[0])
+    units = tuple(survey.counts.tolist())
+    deletions = [_Deletions(0, survey.jackknife(), sum(units))]
+    single = bool(survey.sizes.max() == 1)
+    return data, _DeletionDesign(deletions, units, of_single_rows=single, degrees=survey.degrees)
 
 
 def _of_units(data: Data, clusters: object, options: _Options) -> _DeletionDesign:
@@ -230,24 +287,26 @@ def _leaving_out(d: int, size: int, most: int, key: object, sample: int = 0) -> 
     return _Deletions(sample, subsets(size, size - d, exact=False), most, keys_for(seed, sample))
 
 
-def _of_blocks(data: Data, size: int) -> _DeletionDesign:
-    """Leave out each run of ``size`` consecutive rows."""
-    if size >= min(data.sizes):
-        raise ValueError(
-            f"block_size must be less than the {min(data.sizes)} rows, not {size}. Choose runs "
-            "that are longer than the dependence, and leave ten or more of them."
-        )
-    units = tuple(-(-rows // size) for rows in data.sizes)
+def _of_blocks(data: Data, sizes: tuple[int, ...]) -> _DeletionDesign:
+    """Leave out each run of consecutive rows. Each sample has its own size."""
+    samples = list(zip(data.sizes, sizes, strict=True))
+    for rows, size in samples:
+        if size >= rows:
+            raise ValueError(
+                f"block_size must be less than the {rows} rows, not {size}. Choose runs that are "
+                "longer than the dependence, and leave ten or more of them."
+            )
+    units = tuple(-(-rows // size) for rows, size in samples)
     if min(units) < FEW_CLUSTERS:
         warn(f"There are only {min(units)} blocks, so the standard error is noisy. {REPORT_CI}")
     deletions = []
-    for at, rows in enumerate(data.sizes):
+    for at, (rows, size) in enumerate(samples):
         blocks, (whole, rest) = Labels(np.arange(rows, dtype=np.int32) // size), divmod(rows, size)
         deletions.append(_Deletions(at, LeaveRunOut(blocks, size), whole))
         if rest:  # Its resample has another length, and so a program of its own.
             last = functools.partial(jnp.add, np.int32(whole))
             deletions.append(_Deletions(at, LeaveRunOut(blocks, rest), 1, last))
-    return _DeletionDesign(deletions, units)
+    return _DeletionDesign(deletions, units, block_sizes=sizes)
 
 
 def _warn_of_row_numbers(problem: Problem) -> None:
@@ -277,11 +336,30 @@ class _JackknifeByGroup(GroupedMethod):
 
     def replicates(self, group: Group) -> int:
         if self.clusters is None:
-            size = self.options.block_size or 1
-            return sum(self._count(-(-rows // size)) for rows in group.sizes)
+            sizes = self.options.block_sizes(group.data) or [1] * len(group.sizes)
+            return sum(self._count(-(-n // x)) for n, x in zip(group.sizes, sizes, strict=True))
         return self._count(len(np.unique(self.clusters.codes[group.rows[0][group.data.kept[0]]])))
 
     def analyse(self, group: Group, call: Call) -> JackknifeResult:
         clusters = None if self.clusters is None else self.clusters.take(group.rows[0])
         key = None if self.seed is None else key_of(group, self.seed)
         return _jackknife(call, self.options._replace(clusters=clusters, key=key))
+
+
+class _JackknifeByDomain(GroupedMethod):
+    """Each group keeps the clusters of its strata, even those in which it has no row."""
+
+    if_too_large, widens = _JackknifeByGroup.if_too_large, True
+
+    def __init__(self, call: Call, options: _Options) -> None:
+        self.data, self.survey = _read_with_strata(call, options)
+        self.options = options
+
+    def replicates(self, group: Group) -> int:
+        return int(self.survey.take(group.rows[0]).counts.sum())
+
+    def analyse(self, group: Group, call: Call) -> JackknifeResult:
+        key = self.options.key
+        key = None if key is None else key_of(group, seed_from(key, ""))
+        design = _in_strata(group.data, self.survey.take(group.rows[0]))
+        return _run(call, self.options._replace(key=key), *design)

@@ -105,7 +105,7 @@ class JackknifeResult(StudentResult, ResamplingResult):
     estimate
         The statistic on the sample.
     replicates, pseudo_values
-        One for each deletion. Independent samples follow one another along axis 0.
+        One for each deletion. Independent samples, or strata, follow one another along axis 0.
     se, cov, bias, bias_corrected
         The estimate's standard error, covariance and bias, and the estimate less that bias.
     d
@@ -118,9 +118,12 @@ class JackknifeResult(StudentResult, ResamplingResult):
     d: int = field(metadata=STATIC)
     """How many rows, or clusters, each replicate leaves out."""
     _units: tuple[int, ...] = field(metadata=STATIC)
-    """Each sample's rows or clusters."""
+    """The rows or clusters of each sample, or of each stratum."""
     _counts: tuple[int, ...] = field(metadata=STATIC)
-    """Each sample's replicates."""
+    """The replicates of each."""
+    _degrees: int | None = field(default=None, metadata=STATIC)
+    """A stratified design's degrees of freedom."""
+    _block_sizes: tuple[int, ...] = field(default=(), metadata=STATIC)
 
     _reported = ("estimate", "se", "bias", "bias_corrected", "d", "n_failed")
 
@@ -232,15 +235,18 @@ class JackknifeResult(StudentResult, ResamplingResult):
 
     def _bound(self) -> Bound:
         bias, errors = self._bias_and_errors()
+        if self._degrees:
+            return student_bound(self._estimate - bias, [total_error(errors)], [self._degrees])
         return student_bound(self._estimate - bias, errors, [units - 1 for units in self._units])
 
     def _table(self) -> Table:
         method, _ = self._method_of_groups()
         failed = f"; {int(self.n_failed):,} failed" if self.n_failed else ""
         columns = {"se": self._se, "bias": self._bias, **ends_columns(self._bound())}
-        return self._tabulate(
-            method, columns, f"{sum(self._counts):,} replicates; t interval{failed}"
-        )
+        degrees = f" on {self._degrees:,} degrees of freedom" if self._degrees else ""
+        sizes = " and ".join(f"{size:,}" for size in dict.fromkeys(self._block_sizes))
+        note = f"{sum(self._counts):,} replicates; t interval{degrees}{failed}"
+        return self._tabulate(method, columns, note, *[f"Blocks of {sizes} rows."] * bool(sizes))
 
 
 @jax.tree_util.register_pytree_node_class

@@ -1,5 +1,6 @@
 """Confidence intervals from a function that gives one bound."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -88,8 +89,7 @@ def ends_columns(bound: Bound) -> dict[str, Array]:
 
 def total_error(errors: Sequence[Array]) -> Array:
     """Return the standard error of a sum of independent terms."""
-    xp = namespace(errors)
-    return errors[0] if len(errors) == 1 else xp.hypot(errors[0], total_error(errors[1:]))
+    return functools.reduce(namespace(errors).hypot, reversed(errors))
 
 
 def student_bound(centre: Array, errors: Sequence[Array], degrees: Sequence[int]) -> Bound:
