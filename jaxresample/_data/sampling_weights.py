@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 
-from jaxresample._base.arrays import Array, Sample
+from jaxresample._base.arrays import Sample
 from jaxresample._data.encodings import keeping_order
 from jaxresample._data.floats import read_array
 from jaxresample._data.frames import frame_of, narwhals
@@ -45,8 +45,10 @@ def leaves_named(sample: Sample, name: str) -> tuple[int, ...]:
     return places
 
 
-def with_changed_column(sample: Sample, name: str, change: Callable[[Array], Array]) -> Sample:
+def with_changed_column(
+    sample: Sample, name: str, change: Callable[[jax.Array], jax.Array]
+) -> Sample:
     leaves, structure = jax.tree.flatten(sample)
     for at in leaves_named(sample, name):
         leaves[at] = change(leaves[at])
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

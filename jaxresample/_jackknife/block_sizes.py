@@ -15,9 +15,8 @@ BlockSize = int | None
 
 def read_block_size(block_size: object) -> BlockSize | tuple[BlockSize, ...]:
     """Check one size for all the samples, or one for each."""
-    if isinstance(block_size, tuple | list) or np.ndim(block_size) == 1:
-        return tuple(map(_read_one, block_size))  # type: ignore[call-overload]
-    return _read_one(block_size)
+    given = block_size.tolist() if isinstance(block_size, np.ndarray) else block_size
+    return tuple(map(_read_one, given)) if isinstance(given, tuple | list) else _read_one(given)
 
 
 def _read_one(size: object) -> BlockSize:

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, row_count, split_last_axis
+from jaxresample._data.sampling_weights import leaves_named
 from jaxresample._derive.calls import tracing_built_ins
 from jaxresample._derive.derivation import Derivation, DerivedForm, RowUse, cached_outcome
 from jaxresample._derive.padded import PaddedDerivation
+from jaxresample._derive.rescaled import RescaledDerivation
 from jaxresample._derive.steps import Underivable
 from jaxresample._engine.cache import noted
 from jaxresample._engine.chunks import work_of
 from jaxresample._plans.base import PlannedSample
+from jaxresample._plans.survey import RescaledColumn
 from jaxresample._statistics.base import (
     PaddedForm,
     Route,
@@ -94,7 +97,7 @@ class Derived(Plain):
         return self._weigher(self.derivation(data, self.derivation(data, None).rows, whole=False))
 
     def route(self, parts: Sequence[PlannedSample]) -> Route:
-        return self._route(parts, shortcuts=True)
+        return self._rescaled_route(parts) or self._route(parts, shortcuts=True)
 
     def fallback_route(self, parts: Sequence[PlannedSample]) -> Route:
         return self._route(parts, shortcuts=False)
@@ -111,6 +114,20 @@ class Derived(Plain):
                 return _from_hasty_weights(hasty, derivation.inputs, parts)
         weigh = self._weigher(derivation)
         return lambda number: weigh([part.weights(number) for part in parts])
+
+    def _rescaled_route(self, parts: Sequence[PlannedSample]) -> Route | None:
+        """Return the sums form for a plan that rescales a survey's weights, if there is one."""
+        (part, *others), plan = parts, parts[0].plan
+        if others or not isinstance(plan, RescaledColumn):
+            return None
+        rows, leaves = (row_count(part.sample),), leaves_named(part.sample, plan.column)
+        derivation = RescaledDerivation(
+            self.evaluate, [part.sample], self.traces, self.traced, rows, False, leaves=leaves
+        )
+        with contextlib.suppress(Underivable):
+            if _sums_pay(derivation, form := derivation.sums(), parts):
+                return _from_sums(form, derivation.inputs, parts)
+        return None
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         rows = self.derivation(data, None).rows
