@@ -15,6 +15,7 @@ from jaxresample._engine.settings import with_own_settings
 from jaxresample._results import plots
 from jaxresample._results.doubts import Doubts
 from jaxresample._results.layout import Layout
+from jaxresample._results.multiplicity import adjustment
 from jaxresample._results.plots import Ax, Axis, LabelledInterval
 from jaxresample._results.storage import Stored, fields_of
 from jaxresample._results.table import Table, frame
@@ -102,13 +103,18 @@ class Result(Stored):
         """
         return self._as_dict()
 
-    def to_frame(self, *args: Any, **kwargs: Any) -> Any:
+    def to_frame(self, *args: Any, adjust: str | None = None, **kwargs: Any) -> Any:
         """Return a data frame with a row for each component.
 
         Parameters
         ----------
         *args, **kwargs
             As for ``ci``, if the result has an interval: ``level``, ``method`` and so on.
+        adjust : {"holm", "bh", "by", "bonferroni"}, optional
+            Give each row's ``pvalue``, and as ``pvalue_adjusted`` the same adjusted over all the
+            rows: by Holm's or Bonferroni's rule for the chance of any false rejection, or by
+            Benjamini and Hochberg's or Yekutieli's for the false discovery rate. A bootstrap tests
+            against zero, by the interval's ``method`` and ``alternative``.
 
         Returns
         -------
@@ -127,7 +133,15 @@ class Result(Stored):
             raise TypeError(
                 f"{type(self).__name__} has no interval, so call to_frame() with no arguments."
             )
-        return frame(self._library, self._tidy(*args, **kwargs))
+        if adjust is None:
+            return frame(self._library, self._tidy(*args, **kwargs))
+        rule, pvalues = adjustment(adjust), self._pvalues(*args, **kwargs)
+        tested = {"pvalue": pvalues, "pvalue_adjusted": rule(pvalues)}
+        return frame(self._library, self._tidy(*args, **kwargs) | tested)
+
+    def _pvalues(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """Return a p-value for each row of `to_frame`, given the arguments of ``ci``."""
+        raise lacks_pvalues(self)
 
     def _has_intervals(self) -> bool:
         return hasattr(self, "ci")
@@ -225,6 +239,15 @@ class StatisticResult(Result):
             if name in found
         }
 
+    def _pvalues(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        if (pvalue := getattr(self, "pvalue", None)) is None:
+            raise lacks_pvalues(self)
+        if callable(pvalue) and (ci := getattr(self, "ci", None)):
+            given = inspect.signature(ci).bind(*args, **kwargs).arguments
+            shared = given.keys() & inspect.signature(pvalue).parameters
+            pvalue = pvalue(**{name: given[name] for name in shared})
+        return np.asarray(self._layout.flatten(jax.device_get(pvalue), float))
+
     def _plot_overview(
         self,
         kind: str,
@@ -288,6 +311,12 @@ class ResamplingResult(StatisticResult):
     def _failures(self) -> Array:
         xp = namespace(self._replicates)
         return (~xp.isfinite(self._replicates).all(axis=-1)).sum(axis=-1)
+
+
+def lacks_pvalues(result: Result) -> TypeError:
+    return TypeError(
+        f"{type(result).__name__} has no p-values. Use jrs.bootstrap, or one of the tests."
+    )
 
 
 def count_of(count: Array) -> int | Array:

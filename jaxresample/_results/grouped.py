@@ -14,7 +14,7 @@ from jaxresample._base.errors import advise, withheld_warnings
 from jaxresample._data.frames import distinct_names
 from jaxresample._data.grouping import plain_label
 from jaxresample._engine.memory import TooLarge
-from jaxresample._results.base import STATIC, Result, pytree
+from jaxresample._results.base import STATIC, Result, lacks_pvalues, pytree
 from jaxresample._results.doubts import Doubts
 from jaxresample._results.intervals import END_NAMES
 from jaxresample._results.plots import Ax, forest
@@ -116,6 +116,26 @@ class GroupedResult(Result, Mapping[Any, Any]):
             _doubts=Doubts(),
         )
 
+    def pvalue(self, *args: Any, **kwargs: Any) -> dict[Any, PyTree]:
+        """Return each group's bootstrap p-value. To adjust them, use ``to_frame(adjust=)``.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As for `BootstrapResult.pvalue`: ``null``, ``alternative``, ``method`` and so on.
+
+        Returns
+        -------
+        dict
+            From the label of each group that did not fail to its p-value, shaped like the estimate.
+        """
+        if not hasattr(self._results[0], "pvalue"):
+            raise lacks_pvalues(self._results[0])
+        values, doubts = self._ask(len(self), "p-value", lambda x: x.pvalue(*args, **kwargs))
+        if doubts:
+            advise("\n".join(doubts))
+        return dict(zip(self._labels, values, strict=True))
+
     def to_dict(self) -> dict[str, Any]:
         """Return every group's summaries as plain Python numbers and lists.
 
@@ -198,10 +218,21 @@ class GroupedResult(Result, Mapping[Any, Any]):
         rows = [
             self._parts(label) for label, own in zip(self, components, strict=True) for _ in own
         ]
-        names = distinct_names(self._names, ("name", *_SUMMARIES))
+        names = distinct_names(self._names, ("name", *_SUMMARIES, "pvalue", "pvalue_adjusted"))
         columns: dict[str, Any] = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
         columns["name"] = [name or self._statistic for own in components for name in own]
         return columns | dict(zip(_SUMMARIES, np.concatenate(values).T, strict=True))
+
+    def _pvalues(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        values, doubts = self._ask(len(self), "p-value", lambda x: x._pvalues(*args, **kwargs))
+        if self._failed:
+            doubts.append(
+                f"The p-values are adjusted over the {len(self):,} groups in the table. Left out "
+                f"of the family (see .failed): {_named(list(self.failed))}."
+            )
+        if doubts:
+            advise("\n".join(doubts))
+        return np.concatenate(values)
 
     def _parts(self, label: Hashable) -> Sequence[Hashable]:
         return label if isinstance(label, tuple) and len(self._names) > 1 else (label,)
@@ -214,16 +245,22 @@ class GroupedResult(Result, Mapping[Any, Any]):
         self, count: int, /, *args: Any, **kwargs: Any
     ) -> tuple[list[np.ndarray], list[str]]:
         """Return a table of `_SUMMARIES` for each of the first groups, and their doubts."""
-        values, warned = [], {}
+        found, doubts = self._ask(count, "interval", lambda x: x._numbers(*args, **kwargs))
+        return [np.array([each[name] for name in _SUMMARIES]).T for each in found], doubts
+
+    def _ask(
+        self, count: int, subject: str, question: Callable[[Any], Any]
+    ) -> tuple[list[Any], list[str]]:
+        """Return the answers of the first groups' results, and a digest of their warnings."""
+        answers, warned = [], {}
         for label, result in zip(self._labels[:count], self._results, strict=False):
             try:
                 with withheld_warnings() as warned[label]:
-                    numbers = result._numbers(*args, **kwargs)
+                    answers.append(question(result))
             except ValueError as error:
-                error.add_note(f"jaxresample: raised for the interval of group {label!r}.")
+                error.add_note(f"jaxresample: raised for the {subject} of group {label!r}.")
                 raise
-            values.append(np.array([numbers[name] for name in _SUMMARIES]).T)
-        return values, digest(warned)
+        return answers, digest(warned)
 
     def _is_single(self) -> bool:
         return all(result._is_single() for result in self._results)
