@@ -119,6 +119,17 @@ def class_count(column: Encoded) -> int:
     return column.encoding.count
 
 
+def class_names(name: str, column: PyTree) -> tuple[str, ...]:
+    """Return the labels of a numbered column's classes, which must be known."""
+    encoding = column.encoding if is_encoded(column) else None
+    if labels := getattr(encoding, "vocabulary", getattr(encoding, "labels", ())):
+        return tuple(map(str, labels))
+    raise TypeError(
+        f"{name} must know its classes beforehand, so its labels cannot be traced, simulated or "
+        "read in pieces. Score each class with the binary f1(labels == c, predictions == c)."
+    )
+
+
 def codes_of(column: PyTree) -> jax.Array:
     """Return a column's class numbers, or its values if it has not been numbered."""
     return column.values if is_encoded(column) else column

@@ -18,6 +18,7 @@ from jaxresample._statistics.classes import (
     ClassNumbering,
     NeedsClasses,
     class_count,
+    class_names,
     codes_of,
     known_classes,
     nan_unless_label,
@@ -48,6 +49,10 @@ def _macro_f1(labels: PyTree, predictions: PyTree) -> jax.Array:
 def _weighted_f1(labels: PyTree, predictions: PyTree) -> jax.Array:
     scores, actual, _ = _f1_by_class(labels, predictions)
     return (scores * actual).sum() / actual.sum()
+
+
+def _each_f1(labels: PyTree, predictions: PyTree) -> jax.Array:
+    return _f1_by_class(labels, predictions)[0]
 
 
 def _classes_present(labels: PyTree, predictions: PyTree) -> jax.Array:
@@ -117,6 +122,23 @@ class OverClasses(NeedsClasses, ByClass):
 
     def class_sizes(self, labels: PyTree) -> np.ndarray:
         return np.bincount(np.asarray(codes_of(labels), np.intp))
+
+
+class ForEachClass(OverClasses):
+    """A metric with a value for each class, which takes the class's name."""
+
+    lacking = "no row of some class, whose F1 then counts as 0"
+
+    def read(self, source: RawData) -> Data:
+        data = super().read(source)
+        return replace(data, columns=(class_names(self.name, data.arguments[0]), ()))
+
+    def evaluate(self, data: Sample) -> PyTree:
+        class_names(self.name, data[0])
+        return super().evaluate(data)
+
+    def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+        return columns[0]
 
 
 class OfTwoClasses(NeedsClasses, Public):
@@ -265,23 +287,25 @@ class F1(OfTwoClasses, BuiltIn):
         "labels == positive_label."
     )
 
-    def __call__(self, *data: object, average: str = "binary", weights: object = None) -> PyTree:
+    def __call__(
+        self, *data: object, average: str | None = "binary", weights: object = None
+    ) -> PyTree:
         """Return the F1 score: the harmonic mean of precision and recall, as in scikit-learn.
 
         Parameters
         ----------
         *data : array_like
             The labels and the predictions, both 1-D. Without them, return the statistic.
-        average : {"binary", "macro", "micro", "weighted"}
+        average : {"binary", "macro", "micro", "weighted", None}
             "binary" is for two classes, with 1 or True positive. "macro" averages over the
             classes in the labels or the predictions, and "weighted" weights them by their sizes.
-            "micro" is the accuracy.
+            "micro" is the accuracy. None gives a score for each class, in sorted order.
         weights : array_like, optional
             Counts for the rows.
 
         Returns
         -------
-        float or statistic
+        float, array or statistic
             The score is 0 if there are no positives to find.
 
         Examples
@@ -291,9 +315,9 @@ class F1(OfTwoClasses, BuiltIn):
         >>> float(macro_f1(["a", "a", "b", "c"], ["a", "a", "b", "b"]).round(3))
         0.556
         """
-        if len(data) == 1 and isinstance(data[0], str):
+        if len(data) == 1 and isinstance(data[0], str | None):
             average, data = data[0], ()
-        statistic = _F1[one_of("average", average, tuple(_F1))]
+        statistic = _EACH_F1 if average is None else _F1[one_of("average", average, tuple(_F1))]
         if not data and weights is None:
             return statistic
         return Public.__call__(statistic, *data, weights=weights)
@@ -335,3 +359,9 @@ _F1: dict[str, Public] = {"binary": f1} | {
         "weighted": ByClass("weighted f1", _weighted_f1, arity=2, paired=True),
     }.items()
 }
+_EACH_F1 = publish(
+    ForEachClass("f1 by class", _each_f1, arity=2, paired=True),
+    "Return the F1 score of each class.",
+    _PREDICTED,
+    "From 0 to 1, for each class in the labels or the predictions, in sorted order.",
+)
