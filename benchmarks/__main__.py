@@ -15,6 +15,7 @@ from benchmarks import (
     pieces,
     scale,
     speed,
+    studies,
     wild,
 )
 from benchmarks.harness import RESULTS, machine, publish, save
@@ -28,6 +29,7 @@ SUITES = {
     "calibrated": calibrated,
     "metrics": metrics,
     "wild": wild,
+    "studies": studies,
     "gradients": gradients,
     "influence": influence,
     "scale": scale,

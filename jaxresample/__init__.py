@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from jaxresample._hypothesis.bootstrap_test import bootstrap_test
     from jaxresample._hypothesis.parametric_test import parametric_test
     from jaxresample._hypothesis.permutation_test import permutation_test
+    from jaxresample._hypothesis.power import power
+    from jaxresample._hypothesis.power_result import PowerResult
+    from jaxresample._hypothesis.regression_test import regression_test
     from jaxresample._hypothesis.result import ParametricTestResult, SignificanceResult
     from jaxresample._hypothesis.wild_result import WildTestResult
     from jaxresample._hypothesis.wild_test import wild_test
@@ -61,6 +64,7 @@ __all__ = [
     "Model",
     "ModelSelectionResult",
     "ParametricTestResult",
+    "PowerResult",
     "ResampleWarning",
     "SignificanceResult",
     "WildTestResult",
@@ -81,6 +85,8 @@ __all__ = [
     "parametric_test",
     "permutation_test",
     "positive_jackknife",
+    "power",
+    "regression_test",
     "schemes",
     "select_model",
     "splits",
@@ -107,6 +113,9 @@ _HOMES = {
     "_prediction.model_selection": ["select_model"],
     "_hypothesis.parametric_test": ["parametric_test"],
     "_hypothesis.permutation_test": ["permutation_test"],
+    "_hypothesis.power": ["power"],
+    "_hypothesis.power_result": ["PowerResult"],
+    "_hypothesis.regression_test": ["regression_test"],
     "_hypothesis.wild_test": ["wild_test"],
     "_bootstrap.result": ["BootstrapResult"],
     "_results.grouped": ["GroupedResult"],

@@ -25,15 +25,24 @@ def warn_if_copies_merge(problem: Problem, sample: int, clusters: Labels) -> Non
     # Half the clusters take one label. To merge them evenly would leave a mean of means as it is.
     first_half = clusters.codes <= clusters.count // 2
     order = np.where(first_half, first_half.argmax(), np.arange(len(first_half)))
-    for name, merged in _with_labels_merged(samples[sample], np.asarray(clusters), order):
-        samples[sample] = merged
-        if problem.engine.traced or changes(problem, sum(samples, ())):
-            warn(
-                f"The statistic reads {name}. A cluster that is drawn twice keeps one label, so "
-                "grouping or counting by it merges the copies and gives a wrong error. Reduce the "
-                "data to one row a cluster first, or use jackknife(..., clusters=)."
-            )
-            return
+
+    def name_if_read(labels: np.ndarray) -> str | None:
+        for name, merged in _with_labels_merged(problem.data.samples[sample], labels, order):
+            samples[sample] = merged
+            if problem.engine.traced or changes(problem, sum(samples, ())):
+                return name
+        return None
+
+    # To group by a combination of columns, it must read them all.
+    columns = [np.asarray(clusters)]
+    if isinstance(columns[0][0], tuple):
+        columns = [np.array(column, object) for column in zip(*columns[0], strict=False)]
+    if all(names := list(map(name_if_read, columns))):
+        warn(
+            f"The statistic reads {' and '.join(map(str, names))}. A cluster that is drawn twice "
+            "keeps one label, so grouping or counting by it merges the copies and gives a wrong "
+            "error. Reduce the data to one row a cluster first, or use jackknife(..., clusters=)."
+        )
 
 
 def _with_labels_merged(

@@ -31,7 +31,7 @@ from jaxresample._core.inspect import layout_of
 from jaxresample._data import pieces
 from jaxresample._data.data import Data, RawData, names_of
 from jaxresample._data.encodings import integers_as_floats
-from jaxresample._data.labels import column_named, names_in, require_one_a_row
+from jaxresample._data.labels import column_named, combined, possible_names, require_one_a_row
 from jaxresample._data.options import engine_for, optional_flag
 from jaxresample._data.pieces import Batches
 from jaxresample._derive.derivation import Derivation
@@ -57,7 +57,7 @@ def bootstrap_batches(
 ) -> BootstrapResult:
     """Open a stream at the first piece that has rows to use, and bootstrap it."""
     engine = engine_for(np.float64, call.batch_size, False, call.devices)
-    batches, labels = _checked_batches(call, scheme, engine), names_in(scheme)
+    batches, labels = _checked_batches(call, scheme, engine)
     optional_flag("progress", call.progress)
     unread = _pieces_with_rows(batches)
     for first in unread:
@@ -84,7 +84,8 @@ class _BatchStream(Stream):
     ) -> None:
         self.labels, self.engine, self.rerun = labels, engine, _ReadOnce()
         self.nan_policy, self.progress = call.nan_policy, call.progress
-        self.unread, self.ids_of = itertools.chain([first], unread), IdsOfPieces()
+        self.unread = itertools.chain([first], unread)
+        self.ids_of = {label: IdsOfPieces() for label in labels}
         self.statistic = statistic = call.read_statistic().bind(traceable(call.args, engine), True)
         read = None if statistic.is_users else statistic.reader_of_pieces()
         with pieces.naming_the_piece(first.number):
@@ -131,9 +132,12 @@ class _BatchStream(Stream):
             leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(data.arguments)]
             if not self.labels:
                 return leaves
-            name, kept = f"The column {self.labels[0]!r}", data.kept[0]
-            ids = self.ids_of(column_named(self.labels[0], arguments), name)
-            require_one_a_row(name, len(ids), len(kept))
+            for label, ids_of in self.ids_of.items():  # Each checks that its column keeps its type.
+                name = f"The column {label!r}"
+                ids = ids_of(column_named(label, arguments), name)
+            if len(self.labels) > 1:
+                ids = IdsOfPieces()(combined(self.labels, arguments), name)
+            require_one_a_row(name, len(ids), len(kept := data.kept[0]))
             return [*leaves, np.asarray(ids[kept], np.uint64)]
 
     def _add_block(
@@ -180,7 +184,7 @@ class _BatchStream(Stream):
                 _refuse_statistic(self.statistic, f"at {rows:,} rows, {reason}", "Every piece has")
 
 
-def _checked_batches(call: Call, scheme: object, engine: Engine) -> Batches:
+def _checked_batches(call: Call, scheme: object, engine: Engine) -> tuple[Batches, tuple[str, ...]]:
     if len(call.data) > 1 or not isinstance(call.data[0], Batches):
         raise TypeError(
             "Batches must be the only data. For paired columns, yield frames, dicts or tuples "
@@ -191,14 +195,14 @@ def _checked_batches(call: Call, scheme: object, engine: Engine) -> Batches:
             "Batches needs scheme=jrs.schemes.Poisson(), the one scheme that can weigh a row "
             "without knowing how many others there are."
         )
-    if not isinstance(scheme.clusters, str | None):
+    if not (labels := possible_names(scheme.clusters)) and scheme.clusters is not None:
         raise TypeError(
             "With Batches, the labels must arrive with their rows. Yield frames or dicts, and "
             "name the column: Poisson(clusters='user')."
         )
     if engine.traced:
         raise TypeError("Batches cannot be read under jit, grad or vmap. Make this call outside.")
-    return call.data[0]
+    return call.data[0], labels
 
 
 def _pieces_with_rows(batches: Batches) -> Iterator[_Piece]:

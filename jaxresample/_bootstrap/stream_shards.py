@@ -40,7 +40,7 @@ from jaxresample._data.encodings import (
     is_encoded,
     keeping_order,
 )
-from jaxresample._data.labels import Labels, column_named, names_in, require_one_a_row
+from jaxresample._data.labels import Labels, combined, names_in, require_one_a_row
 from jaxresample._data.options import engine_for, one_of, optional_flag
 from jaxresample._derive.steps import Underivable
 from jaxresample._engine import Engine, is_tracing
@@ -74,7 +74,8 @@ def _open_stream(
     call: Call, shards: Shards, scheme: Poisson, rerun: "_Rerun"
 ) -> "_ShardStream | None":
     """Check the statistic and the rows. Return None if the rows must be gathered."""
-    labels, required = names_in(scheme), ("Poisson", True) if scheme.paired else None
+    labels = names_in(scheme, values=call.data)
+    required = ("Poisson", True) if scheme.paired else None
     trial = replace(call, data=_map_arrays(_stand_in, call.data))
     first = attempt(lambda: trial.read(required, least_rows=0, designs=labels)).value
     if first is None or first.for_host().why_in_python or not first.paired:
@@ -100,7 +101,7 @@ def _open_stream(
         except Underivable:
             return None
 
-    clusters = column_named(labels[0], call.data) if labels else scheme.clusters
+    clusters = combined(labels, call.data) if labels else scheme.clusters
     devices = _DeviceSums(shards, sums, dtype, call.batch_size)
     gathered = None
     with engine.precision():

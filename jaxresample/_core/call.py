@@ -74,7 +74,7 @@ class Call:
         paired = len(self.data) < 2 or self._pairing(statistic, required, usual)
         names, labels = (
             names_of(self.data),
-            (*names_in(*designs), *(self.by.columns if self.by else ())),
+            (*names_in(*designs, values=self.data), *(self.by.columns if self.by else ())),
         )
         for name in labels:
             column_named(name, self.data)

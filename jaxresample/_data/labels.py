@@ -1,4 +1,7 @@
-"""Labels for strata and clusters. Wherever they go, a string names a column of the data."""
+"""Labels for strata and clusters.
+
+Wherever they go, a string names a column of the data, and a list of names their combination.
+"""
 
 import contextlib
 import copy
@@ -28,6 +31,8 @@ class Labels:
     """Each group's own label, if the user gave them."""
     index: Any = None
     """The index of a pandas Series."""
+    listed: tuple[str, ...] = ()
+    """The list that was read, if it may prove to name columns once there are data."""
 
     @classmethod
     def read(cls, values: Any, name: str) -> "Labels":
@@ -53,7 +58,7 @@ class Labels:
                 "label, or drop that row from the data and the labels."
             )
         codes = _codes(array)
-        return cls(codes, name, array[_first_rows(codes)], index)
+        return cls(codes, name, array[_first_rows(codes)], index, possible_names(values))
 
     @classmethod
     def single(cls, rows: int) -> "Labels":
@@ -115,12 +120,10 @@ def labels_for(values: object, name: str, kept: np.ndarray) -> Labels | None:
     return None if values is None else Labels.read(values, name).for_rows(kept)
 
 
-def names_in(*designs: object) -> tuple[str, ...]:
-    """Return the columns that some labels, schemes and splits name."""
-    found: list[str] = []
-    for design in designs:
-        found += [design] if isinstance(design, str) else _fields_holding(design, str).values()
-    return tuple(found)
+def names_in(*designs: object, values: Sequence[object] = ()) -> tuple[str, ...]:
+    """Return the columns that some labels, schemes and splits name. Lists need the ``values``."""
+    labels = (x for design in designs for x in (design, *_fields_holding(design, object).values()))
+    return tuple(name for each in labels for name in names_of_groups(each, values))
 
 
 def labels_in(design: object) -> dict[str, Labels]:
@@ -130,9 +133,10 @@ def labels_in(design: object) -> dict[str, Labels]:
 
 def with_columns(design: Any, values: Sequence[object]) -> Any:
     """Return labels, a scheme or a split, with each name replaced by that column of a sample."""
-    if isinstance(design, str):
-        return Labels.read(column_named(design, values), f"The column {design!r}")
-    found = {key: with_columns(name, values) for key, name in _fields_holding(design, str).items()}
+    if names := names_of_groups(design, values):
+        return Labels.read(combined(names, values), f"The column {names[0]!r}")
+    fields = _fields_holding(design, object).items()
+    found = {key: with_columns(x, values) for key, x in fields if names_of_groups(x, values)}
     return with_fields(design, **found) if found else design
 
 
@@ -149,14 +153,33 @@ def _fields_holding(design: object, holding: type[_T]) -> dict[str, _T]:
     return {name: value for name, value in fields.items() if isinstance(value, holding)}
 
 
+def possible_names(labels: object) -> tuple[str, ...]:
+    """Return the strings in ``labels``, if it is one string or a list of distinct ones."""
+    if isinstance(labels, Labels):
+        return labels.listed
+    items: Sequence[Any] = labels if isinstance(labels, list | tuple) else [labels]
+    distinct = all(isinstance(item, str) for item in items) and len(set(items)) == len(items)
+    return tuple(items) if distinct else ()
+
+
 def names_of_groups(by: object, values: Sequence[object]) -> tuple[str, ...]:
     """Return the columns that ``by`` names: a list of strings does, unless it has one a row."""
-    if isinstance(by, str):
-        return (by,)
-    if not (isinstance(by, list | tuple) and by and all(isinstance(name, str) for name in by)):
-        return ()
+    if not (names := possible_names(by)) or isinstance(by, str):
+        return names
     rows = [len(_column(value, header[0])) for value in values if (header := header_of(value))]
-    return tuple(by) if rows and len(by) < min(rows) else ()
+    return names if rows and len(names) < min(rows) else ()
+
+
+def combined(names: Sequence[str], values: Sequence[object]) -> Any:
+    """Return the one named column, or for several, a tuple of labels for each row."""
+    if len(names) == 1:
+        return column_named(names[0], values)
+    parts = [Labels.read(column_named(name, values), f"The column {name!r}") for name in names]
+    for part in parts:
+        require_one_a_row(part.name, len(part.codes), len(parts[0].codes))
+    # `tolist` would turn the finest times into integers, and so change their hashes.
+    columns = (x if x.dtype.kind in "mM" else x.tolist() for x in map(np.asarray, parts))
+    return np.fromiter(zip(*columns, strict=True), object)
 
 
 def column_named(name: str, values: Sequence[object]) -> Any:

@@ -1,4 +1,4 @@
-"""Reads a regression's x, y and clusters, and finds the column under test."""
+"""Reads a regression's x, y and labels, and finds the column under test."""
 
 import numbers
 from dataclasses import dataclass
@@ -20,12 +20,14 @@ from jaxresample._data.frames import (
 )
 from jaxresample._data.labels import (
     Labels,
-    column_named,
+    combined,
     labels_for,
     names_of_groups,
     refuse_name_as_responses,
 )
 from jaxresample._data.records import as_record
+
+_OWNERS = {"clusters": "the clusters' labels", "strata": "the strata's labels"}
 
 
 @dataclass(frozen=True)
@@ -37,30 +39,26 @@ class Regression:
     names: tuple[str, ...]
     tested: int
     """The position of the column under test."""
-    clusters: Labels | None
+    labels: Labels | None
+    """The rows' clusters or strata."""
     epsilon: float
     """The precision that the data came in."""
 
-    @property
-    def n_clusters(self) -> int:
-        return len(self.y) if self.clusters is None else self.clusters.count
-
 
 def read_regression(
-    x: object, y: object, coefficient: object, clusters: object, nan_policy: str
+    x: object, y: object, coefficient: object, given: object, role: str, nan_policy: str
 ) -> Regression:
-    """Check the arguments of a test of one coefficient."""
+    """Check the arguments of a test of one coefficient. ``role`` names the ``given`` labels."""
     x = as_record(x, "x")
-    labels, aside = list(columns_of(x) or ()), []
+    labels = list(columns_of(x) or ())
     refuse_name_as_responses(y)
-    warn_if_rows_are_reordered([(x, y)], [clusters])
-    if not isinstance(clusters, str) and names_of_groups(clusters, [x]):
-        raise ValueError("clusters takes one column. For two-way clusters, see schemes.Crossed.")
-    if isinstance(clusters, str):
-        aside = [label for label in labels if str(label) == clusters]
-        clusters = column_named(clusters, [x])
+    warn_if_rows_are_reordered([(x, y)], [given])
+    named = names_of_groups(given, [x])
+    aside = [label for label in labels if str(label) in named]
+    if named:
+        given = combined(named, [x])
         if len(aside) == len(labels):
-            raise ValueError("x has no column but the clusters' labels. Add the regressors to it.")
+            raise ValueError(f"x has no column but {_OWNERS[role]}. Add the regressors to it.")
     refuse_categories(without_columns(x, aside))
     data = RawData((without_columns(x, aside), y), ("x", "y"), True, nan_policy).floats()
     wide = data.in_float64().arguments
@@ -80,18 +78,18 @@ def read_regression(
     chosen = every[_position(coefficient, every, named=bool(data.columns[0]))]
     if chosen in aside:
         raise ValueError(
-            f"The column {chosen!r} holds the clusters, so it has no coefficient. Test another, "
-            "or pass the labels themselves as clusters."
+            f"The column {chosen!r} holds the {role}, so it has no coefficient. Test another, "
+            f"or pass the labels themselves as {role}."
         )
     tested = [label for label in every if label not in aside].index(chosen)
-    groups = labels_for(clusters, "clusters", data.kept[0])
-    if groups is not None and groups.count < 2:
+    groups = labels_for(given, role, data.kept[0])
+    if role == "clusters" and len(named) > 1 and groups and groups.count == rows:
         raise ValueError(
-            "There is a single cluster, so nothing varies between clusters. Pass labels for at "
-            "least two, or leave clusters out."
+            "A list of clusters stands for the columns' combination, which here has one row each. "
+            "Pass one column. For two-way clusters, see schemes.Crossed."
         )
-    if groups is not None and isinstance(table, np.ndarray):
-        _warn_if_labels_are_regressors(table, names, tested, clusters, data.kept[0])
+    if groups is not None and role == "clusters" and isinstance(table, np.ndarray):
+        _warn_if_labels_are_regressors(table, names, tested, given, data.kept[0])
     epsilon = float(np.finfo(data.dtype).eps)
     return Regression(table, response[:, 0], names, tested, groups, epsilon)
 

@@ -22,13 +22,13 @@ from jaxresample._base.arrays import (
     is_traced,
     matmul,
     namespace,
-    root,
 )
 from jaxresample._base.errors import warn
 from jaxresample._core.call import entry_point
 from jaxresample._data.options import engine_for, one_of, real_number, replicate_count, seed_from
 from jaxresample._engine import Engine
 from jaxresample._engine.memory import require_memory
+from jaxresample._hypothesis.least_squares import COARSEST, norm, project
 from jaxresample._hypothesis.regressors import Regression, read_regression
 from jaxresample._hypothesis.wild_result import WildTestResult
 from jaxresample._plans.bits import replicate_key
@@ -40,11 +40,6 @@ from jaxresample._results.pvalues import ALTERNATIVES
 _ENOUGH_CLUSTERS = {"rademacher": 10, "webb": 5}
 _MOST_TO_ENUMERATE = 31  # Clusters. No run is as long as 2**31.
 _VALUES_KEPT = 8  # A replicate's five terms, and its steps in an interval.
-# Bounds on rounding error, in units of the last place: of the data as given, and of each sum.
-_STORED, _SUMMED = 2, 8
-# Coarser data are taken as exact, or replicates that really differ would count as ties.
-_COARSEST = 1e-4
-_MOST_NAMED = 8
 
 
 @entry_point
@@ -72,9 +67,9 @@ def wild_test(
         The regressors, which get an intercept, and the response.
     coefficient, value
         A column's name, or its position in x, and its coefficient under the null hypothesis.
-    clusters : array_like or str, optional
-        One label a row, or the name of a column of x, which is then not a regressor. By default
-        each row is its own cluster.
+    clusters : array_like, str or list of str, optional
+        One label a row, or the names of columns of x, which are then not regressors. Several
+        stand for their combination, not for two-way clusters. By default each row is its own.
     weights : {"rademacher", "webb"}
         What multiplies a cluster's residuals: one of two values, or of six.
     alternative : {"two-sided", "greater", "less"}
@@ -109,11 +104,17 @@ def wild_test(
     if not math.isfinite(value):
         raise ValueError(f"value must be a finite number, not {value}.")
 
-    regression = read_regression(x, y, coefficient, clusters, nan_policy)
+    regression = read_regression(x, y, coefficient, clusters, "clusters", nan_policy)
+    n_clusters = len(regression.y) if regression.labels is None else regression.labels.count
+    if n_clusters < 2:
+        raise ValueError(
+            "There is a single cluster, so nothing varies between clusters. Pass labels for at "
+            "least two, or leave clusters out."
+        )
     engine = engine_for(regression.y.dtype, batch_size, progress, devices)
-    count, seed = _count_and_seed(weights, regression.n_clusters, count, key)
-    fit = _fit_by_cluster(regression)
-    _warn_if_few(regression.n_clusters, "rows" if clusters is None else "clusters", weights)
+    count, seed = _count_and_seed(weights, n_clusters, count, key)
+    fit = _fit_by_cluster(regression, n_clusters)
+    _warn_if_few(n_clusters, "rows" if clusters is None else "clusters", weights)
     warn_if(
         namespace(fit.se).isnan(fit.se),
         "The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.",
@@ -133,7 +134,7 @@ def wild_test(
         alternative,
         weights,
         exact=seed is None,
-        n_clusters=regression.n_clusters,
+        n_clusters=n_clusters,
         _clustered=clusters is not None,
     )
 
@@ -208,12 +209,12 @@ class _Scores(NamedTuple):
 
         fixed = self.correction * (common * self.residual[:, -1] + leftover(self.residual))
         moving = self.correction * leftover(self.shift)
-        speed = _length(moving)
-        speed = jnp.where(speed <= self.rounding * _length(self.shift[:, -1]), 0, speed)
+        speed = norm(moving)
+        speed = jnp.where(speed <= self.rounding * norm(self.shift[:, -1]), 0, speed)
         direction = moving * divide(jnp.ones_like(speed), speed, 0)
         along = (fixed * direction).sum()
         start, slope = ((rest * sums[:, -1]).sum() for sums in (self.residual, self.shift))
-        return jnp.stack([start, common + slope, along, speed, _length(fixed - along * direction)])
+        return jnp.stack([start, common + slope, along, speed, norm(fixed - along * direction)])
 
 
 class _Fit(NamedTuple):
@@ -225,32 +226,19 @@ class _Fit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _fit_by_cluster(regression: Regression) -> _Fit:
+def _fit_by_cluster(regression: Regression, count: int) -> _Fit:
     """Fit by least squares, and sum the scores within clusters.
 
     What a concrete call refuses, a traced one answers with NaN.
     """
-    (rows, width), count = regression.x.shape, regression.n_clusters
-    order = [*(at for at in range(width) if at != regression.tested), regression.tested]
-    x, x_scale, x_noise = _standardised(regression.x[:, np.array(order)], regression.epsilon)
-    y, y_scale, y_noise = _standardised(regression.y[:, None], regression.epsilon)
-    basis, inverse, blur = _orthonormal(x, x_noise, [regression.names[at] for at in order])
-    xp = namespace(x, y)
-
-    projection = matmul(y[:, 0], basis)
-    residuals = y[:, 0] - matmul(basis, projection)
+    basis, along, residuals, unit, noise, blur = project(regression)
+    xp, (rows, width) = namespace(residuals), basis.shape
     whole = xp.concatenate([xp.full((rows, 1), rows**-0.5, basis.dtype), basis], axis=1)
     residual, shift = whole * residuals[:, None], whole * basis[:, -1:]
-    if regression.clusters is not None:
-        residual, shift = (group_sums(z, regression.clusters.codes) for z in (residual, shift))
+    if regression.labels is not None:
+        residual, shift = (group_sums(z, regression.labels.codes) for z in (residual, shift))
     correction = math.sqrt(count * (rows - 1) / ((count - 1) * (rows - width - 1)))
-    spread = correction * _length(residual[:, -1])
-
-    # The rows' errors are independent, so q, of length 1, picks up that of one row.
-    row_noise = (y_noise[0] + (xp.abs(matmul(inverse, projection)) * x_noise).sum()) / math.sqrt(
-        rows
-    )
-    noise = row_noise + blur * _length(residuals) / math.sqrt(rows)
+    spread = correction * norm(residual[:, -1])
     if not is_traced(spread) and spread <= noise:
         raise ValueError(
             f"The standard error of {regression.names[regression.tested]!r} is zero but for "
@@ -258,60 +246,10 @@ def _fit_by_cluster(regression: Regression) -> _Fit:
             "for the columns that are constant within them. Drop some columns, or add clusters."
         )
     spread = xp.where((spread > noise) & (blur < 1), spread, np.nan)
-    unit = xp.where(blur < 1, inverse[-1, -1] * y_scale[0] / x_scale[-1], np.nan)
     # The sign of q is QR's choice. It cancels from t, but not from a replicate's numerator.
     scaled = residual * xp.sign(unit) / spread
     scores = _Scores(
-        scaled, shift, xp.asarray(correction, spread.dtype), xp.minimum(blur, _COARSEST)
+        scaled, shift, xp.asarray(correction, spread.dtype), xp.minimum(blur, COARSEST)
     )
-    rounding = xp.minimum(noise / spread, _COARSEST)
-    return _Fit(projection[-1] * unit, spread * abs(unit), scores, rounding)
-
-
-def _length(vector: Array) -> Array:
-    return root((vector**2).sum(axis=0))
-
-
-def _standardised(table: Array, epsilon: float) -> tuple[Array, Array, Array]:
-    """Return centred columns of size about 1, their scales, and their rounding errors."""
-    xp, rows = namespace(table), len(table)
-    centre = table.mean(axis=0, keepdims=True)
-    centred = table - centre
-    centred = centred - centred.mean(axis=0, keepdims=True)  # The first mean was rounded.
-    scale = abs(centred).max(axis=0)
-    scale = xp.where(scale > 0, scale, 1)
-    centred = centred / scale[None]
-    size = xp.maximum(_length(centred), 1)
-    stored = _STORED * epsilon * (size + math.sqrt(rows) * abs(centre[0]) / scale)
-    summed = _SUMMED * float(np.finfo(table.dtype).eps) * rows**0.25 * size
-    return centred, scale, stored + summed
-
-
-def _orthonormal(x: Array, noise: Array, names: list[str]) -> tuple[Array, Array, Array]:
-    """Return a basis, the matrix that takes x to it, and the most that rounding moves it."""
-    xp = namespace(x)
-    basis, triangle = xp.linalg.qr(x)
-    # A pivot of zero could not be inverted. One well under the noise is still found out below.
-    pivots = xp.diagonal(triangle)
-    inverse = xp.linalg.inv(triangle + xp.diag(xp.where(abs(pivots) < noise / 8, noise / 4, 0)))
-    blurs = matmul(noise, abs(inverse))
-    if not is_traced(blurs) and (blurs >= 1).any():
-        last = int(np.argmax(blurs >= 1))
-        shares = abs(inverse[:last, last] / inverse[last, last]) * _length(x[:, :last])
-        involved = np.flatnonzero(shares > 1e-6 * _length(x[:, last]))
-        raise ValueError(_collinear(names[last], [names[at] for at in involved]))
-    return basis, inverse, blurs.max()
-
-
-def _collinear(name: str, others: list[str]) -> str:
-    """Return the message for a column that follows from ``others``."""
-    if not others:
-        return (
-            f"The column {name!r} is constant, up to rounding, and so collinear with the "
-            "intercept that x gets. Drop it."
-        )
-    more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
-    return (
-        f"The columns of x are collinear: {name!r} follows from the intercept and "
-        f"{', '.join(map(repr, others[:_MOST_NAMED]))}{more}. Drop one of these columns."
-    )
+    rounding = xp.minimum(noise / spread, COARSEST)
+    return _Fit(along * unit, spread * abs(unit), scores, rounding)

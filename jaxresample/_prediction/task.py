@@ -80,7 +80,8 @@ def read_inputs(
     model: Model, scoring: Scoring, x: PyTree, y: PyTree, nan_policy: str, split: object = None
 ) -> ModelInputs:
     """Check x and y, and choose the form in which the model and the loss receive them."""
-    x, labels = as_record(x, "x"), () if isinstance(split, str) else names_in(split)
+    x = as_record(x, "x")
+    labels = () if isinstance(split, str) else names_in(split, values=[x])
     for name in labels:
         column_named(name, [x])
     warn_if_rows_are_reordered([(x, y)], [split])

@@ -201,6 +201,16 @@ def errors_by_name(
     return panel
 
 
+def power_curve(ax: Ax, sizes: np.ndarray, power: Array, se: Array, alpha: float, title: str) -> Ax:
+    """Draw the power against the size, above the test's level."""
+    (panel,), order = _panels(ax, 1).flat, np.argsort(sizes)
+    panel.errorbar(sizes[order], power[order], 2 * se[order], fmt="o-", label="power ± 2 se")
+    panel.axhline(alpha, color=_ACCENT, linestyle="--", label="alpha")
+    panel.set(title=_literal(title), xlabel="rows in each sample", ylabel="power", ylim=(0, 1.02))
+    panel.legend()
+    return panel
+
+
 def caption(panels: Ax, doubts: Sequence[str]) -> None:
     """Write the doubts under the panels, or on them if the figure would not make room."""
     if not doubts:

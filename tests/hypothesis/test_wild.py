@@ -331,5 +331,6 @@ def test_labels_left_among_the_regressors_are_doubted():
     frame = pd.DataFrame({"a": rng.normal(size=40), "firm": np.arange(40) % 10})
     with pytest.warns(jrs.ResampleWarning, match="'firm' holds the clusters' labels"):
         jrs.wild_test(frame, rng.normal(size=40), "a", clusters=frame.firm)
+    panel = frame.assign(year=np.arange(40) // 10)
     with pytest.raises(ValueError, match="one column"):
-        jrs.wild_test(frame, rng.normal(size=40), "a", clusters=["a", "firm"])
+        jrs.wild_test(panel, rng.normal(size=40), "a", clusters=["year", "firm"])
