@@ -1,0 +1,29 @@
+"""Settings for the manual's site. CONTRIBUTING.md has the command that builds it."""
+
+import jaxresample
+
+project = html_title = "jaxresample"
+release = jaxresample.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+templates_path = ["_templates"]
+html_theme = "furo"
+html_show_copyright = html_show_sourcelink = False
+
+myst_heading_anchors = 3
+default_role = "py:obj"  # A name in single backquotes links to its page.
+autodoc_typehints = "none"  # The docstrings say what an argument may be.
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+autosummary_ignore_module_all = False
+napoleon_google_docstring = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+
+
+def _without_private_arguments(app, what, name, value, options, signature, returns):
+    """Users never construct a result."""
+    return ("", returns) if signature and signature.startswith("(_") else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", _without_private_arguments)
