@@ -2,6 +2,9 @@
 
 Each is an ordinary JAX function that also takes ``weights=``, and each takes the fastest route
 that its structure allows. Those of one sample work column by column on 2-D data.
+
+Weights count how often each row occurs. If they total less than the number of rows with a non-zero
+weight, as proportions do, they are scaled up to that number.
 """
 
 import jax

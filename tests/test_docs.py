@@ -10,12 +10,13 @@ import nbformat
 import pytest
 
 import jaxresample as jrs
+from docs import refresh
 from jaxresample.__main__ import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-RECIPES = ROOT / "docs" / "recipes.md"  # They have a test of their own.
+TESTED_APART = [ROOT / "docs/recipes.md", *refresh.PAGES]
 
 
 def examples(page):
@@ -24,7 +25,7 @@ def examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if examples(page) and page != RECIPES],
+    [page for page in PAGES if examples(page) and page not in TESTED_APART],
     ids=lambda page: page.name,
 )
 def test_examples_run_without_warnings(page, capsys):
@@ -49,9 +50,13 @@ def test_links_lead_somewhere():
 
 
 def test_the_reference_names_everything_public():
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
-    modules = (jrs, jrs.stats, jrs.schemes, jrs.models, jrs.splits, jrs.datasets)
-    assert {name for module in modules for name in module.__all__} <= words
+    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^   (\w+)$", page, re.MULTILINE)) == set(jrs.__all__)
+
+
+@pytest.mark.parametrize("page", refresh.PAGES, ids=lambda page: page.name)
+def test_the_output_shown_is_what_the_examples_print(page):
+    assert refresh.refreshed(page) == page.read_text(encoding="utf-8")
 
 
 def test_the_command_line_analyses_both_data_sets(capsys, monkeypatch):

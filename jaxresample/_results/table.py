@@ -116,7 +116,8 @@ def frame(library: str, columns: Mapping[str, object]) -> Any:
         module = importlib.import_module(library)
     except ImportError as error:
         raise ImportError(
-            f"to_frame() needs {library}: pip install {library}, or use to_dict()."
+            f'to_frame() needs {library}: pip install {library}, or ".[frames]" in the checkout. '
+            "to_dict() needs nothing."
         ) from error
     # polars refuses a column of mixed kinds unless it may find them a common type.
     return module.DataFrame(columns, **({"strict": False} if library == "polars" else {}))
