@@ -20,6 +20,7 @@ from jaxresample._core.unread import unread_columns
 from jaxresample._data.columns import ColumnRecorder, NoSuchColumn
 from jaxresample._data.data import Data, RawData
 from jaxresample._data.encodings import NeedsPython, encodings_in
+from jaxresample._data.floats import has_long_integers
 from jaxresample._data.originals import (
     fit_typed_arrays,
     has_own_index,
@@ -73,11 +74,18 @@ FLOATS = Container("float arrays", _read_floats, RawData.sketch_of_floats)
 TYPED = Container("arrays of their own types, or named columns", _read_typed, with_recorders)
 OWN = Container("your own frames and Series", _read_own_objects, own_copies)
 
+
+def _floats_would_round(source: RawData) -> bool:
+    """Agreement on the sample could then be luck, as for ``np.median(ids % 5)``."""
+    return has_long_integers(source.values)
+
+
 READINGS = (
     Reading(FLOATS, compiled=True),
     Reading(TYPED, compiled=True, applies=lambda source: not source.is_plain),
-    Reading(FLOATS, compiled=False),
+    Reading(FLOATS, compiled=False, applies=lambda source: not _floats_would_round(source)),
     Reading(TYPED, compiled=False, applies=fit_typed_arrays),
+    Reading(FLOATS, compiled=False, applies=_floats_would_round),
     Reading(OWN, compiled=False, applies=lambda source: source.has_native),
     # For code that names its columns, but hands them to a function that refuses a Series.
     Reading(TYPED, compiled=False, applies=lambda source: source.has_native),

@@ -156,6 +156,12 @@ class Comparison:
     def _against_the_reference(self) -> Verdict:
         if (own := self._reference.value) is None:
             return Verdict()
+        if (
+            self.compiled
+            and self._may_have_lost_digits()
+            and "rem" in self.result[0].primitive_names()
+        ):
+            return Verdict("it takes remainders of numbers whose last digits a float would lose")
         wrong = self._differences(self._value, own, self._arguments)
         if not wrong.any():
             return self._against_floats()

@@ -220,6 +220,10 @@ def warn_if_digits_are_lost(values: Sequence[object], names: Sequence[str]) -> N
             return
 
 
+def has_long_integers(values: Sequence[object]) -> bool:
+    return any(True for value in values for _ in _long_columns(value))
+
+
 def _blurs(exact_and_lost: np.ndarray) -> bool:
     exact, lost = exact_and_lost
     return bool(100 * np.abs(lost).max() > max(exact) - min(exact) > 0)

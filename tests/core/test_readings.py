@@ -129,6 +129,16 @@ def test_estimate_and_replicates_are_the_functions_own(function, data):
     jax.tree.map(close, found, expected)
 
 
+@pytest.mark.parametrize("largest", [lambda v: (v % 5).max(), lambda v: float((v % 5).max())])
+def test_long_integers_keep_their_digits_though_floats_agree_on_the_sample(largest):
+    # Floats this long are multiples of 1,024. They put the one remainder of 4 in another row.
+    ids = 5 * 2**60 + np.array([4, 1024 + 1, *range(0, 50, 5)])
+    assert largest(ids) == largest(ids.astype(float)) == 4
+    expected = [largest(np.delete(ids, row)) for row in range(len(ids))]
+    with warnings.catch_warnings(action="ignore", category=jrs.ResampleWarning):
+        close(jrs.jackknife(largest, ids).replicates, expected)
+
+
 def test_a_sort_in_place_is_found_on_data_that_are_sorted_already():
     assert "on a resample" in jrs.explain(trims, np.sort(X)).passed_over[0]
     with pytest.warns(jrs.ResampleWarning, match="in place"):
