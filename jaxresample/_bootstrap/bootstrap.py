@@ -1,6 +1,7 @@
 """The `bootstrap` function, which hands a call to the driver for a sample, groups or a stream."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 import jax
@@ -66,7 +67,8 @@ def bootstrap(
         Arrays, lists, Series, DataFrames, or dicts or NamedTuples of them, with rows along axis 0.
         With `schemes.Poisson`, also `Batches` or JAX arrays that are sharded by rows.
     key
-        Required: an int or a JAX key. Replicate i depends on the key and i alone.
+        An int or a JAX key, required unless the scheme is `schemes.ReplicateWeights`. Replicate i
+        depends on the key and i alone.
     n_resamples
         The number of replicates, B.
     scheme
@@ -112,6 +114,9 @@ def bootstrap(
     call = Call(statistic, data, paired, args, nan_policy, batch_size, progress, devices)
     # Swapped arguments are a likelier slip than a missing key.
     draws = call.read_statistic().takes_key
+    call, scheme = _fitted(call, scheme)
+    if isinstance(scheme, Scheme) and scheme._n_published:
+        key, n_resamples = 0 if key is None and not draws else key, scheme._n_published
     seed, count = seed_from(key, "The bootstrap draws at random"), replicate_count(n_resamples)
     options = scheme, seed, count, flag("keep_replicates", keep_replicates)
     # The drivers for groups and streams are imported here, since most calls need neither.
@@ -139,6 +144,22 @@ def bootstrap(
 
         return bootstrap_sharded(call, shards, *options)
     return bootstrap_sample(call, *options)
+
+
+def _fitted(call: Call, scheme: Any) -> tuple[Call, Any]:
+    """Let each scheme see its own data arguments before they are read."""
+    if isinstance(scheme, Scheme):
+        scheme, data = scheme._for_arguments(call.data)
+        return replace(call, data=data), scheme
+    if not isinstance(scheme, tuple | list) or len(scheme) != len(call.data):
+        return call, scheme
+    if any(isinstance(each, Scheme) and each._n_published for each in scheme):
+        raise ValueError(
+            "Published replicates belong to one sample. Bootstrap each survey on its own, and add "
+            "the variances."
+        )
+    fitted = [_fitted(replace(call, data=[x]), y) for x, y in zip(call.data, scheme, strict=True)]
+    return replace(call, data=[own.data[0] for own, _ in fitted]), [each for _, each in fitted]
 
 
 def _shards_of(data: Sequence[object]) -> Shards | None:

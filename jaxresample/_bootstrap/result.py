@@ -59,6 +59,10 @@ _CANNOT_RECOMPUTE = (
     "result, outside jit, grad and vmap. One that was pickled, copied or returned from those has "
     "left the statistic behind. Run with keep_replicates=True, or use method='normal'."
 )
+_PUBLISHED = (
+    "A survey's published replicates are a fixed list, made to give a variance and nothing more. "
+    "Use se, cov, or ci with method='t' or 'normal'."
+)
 _NO_JACKKNIFE = (
     "map needs the jackknife for it, which a result lacks if its rows were sharded, or it was "
     "stored in format 1 or returned from jit or vmap; call map before returning it, or "
@@ -89,7 +93,8 @@ class BootstrapResult(ResamplingResult):
     replicates
         The statistic on each resample, along a leading axis; None if they were not kept.
     se, cov
-        The replicates' standard deviation and covariance, with divisor B - 1.
+        The replicates' standard deviation and covariance, with divisor B - 1. Those of
+        `schemes.ReplicateWeights` go by the survey's own formula.
     bias, bias_corrected
         The mean of the replicates less the estimate, and the estimate less that.
     mc_error
@@ -128,6 +133,10 @@ class BootstrapResult(ResamplingResult):
     """What gave the acceleration, and gives that of a function of the statistic."""
     _units: Array | np.float64 = field(default_factory=np.float64)
     """The smallest sample's rows or clusters, if it can be calibrated. A float, for grad's sake."""
+    _degrees: int | None = field(default=None, metadata=STATIC)
+    """A survey design's degrees of freedom."""
+    _published: bool = field(default=False, metadata=STATIC)
+    """Whether the replicates are a survey's fixed list."""
 
     _deferred = ("_acceleration", "_jackknives")
     _reported = ("estimate", "se", "bias", "bias_corrected", "mc_error", "n_resamples", "n_failed")
@@ -142,14 +151,17 @@ class BootstrapResult(ResamplingResult):
                 self._estimate,
             )
         )
-        matrix = self._scale**2 * products.covariance(1)
+        matrix = self._scale**2 * (
+            products.about_zero() if self._published else products.covariance(1)
+        )
         checks.warn_if_out_of_range(matrix, lambda: self._se)
         return self._layout.unflatten_matrix(matrix)
 
     @property
     def mc_error(self) -> PyTree:
         """The Monte Carlo standard error of `se`."""
-        return self._layout.unflatten(self._scale * self._moments.spread_error())
+        scale = 0 if self._published else self._scale
+        return self._layout.unflatten(scale * self._moments.spread_error())
 
     def ci(
         self,
@@ -172,7 +184,8 @@ class BootstrapResult(ResamplingResult):
             "calibrated". The default is BCa where the scheme supports it, else percentile;
             "studentized" if ``se`` is given, "calibrated" if ``n_inner`` is; and "normal" if the
             replicates were not kept. Then "percentile", "basic", "bc" and "bca" compute them
-            again, in bounded memory, and give what kept replicates would.
+            again, in bounded memory, and give what kept replicates would. A survey's default is
+            "t": the estimate ± Student's t on the design's degrees of freedom, times se.
         alternative
             "two-sided"; "less" for an upper bound alone; "greater" for a lower bound alone.
         se
@@ -328,6 +341,7 @@ class BootstrapResult(ResamplingResult):
         >>> boot.extend(1000).n_resamples - boot.n_resamples
         1000
         """
+        self._refuse_if_published()
         m = replicate_count(m, "m")
         replicate_count(self.n_resamples + m)
         return self._live_source("extend").extended(self, m)
@@ -367,6 +381,7 @@ class BootstrapResult(ResamplingResult):
         if kind in plots.OVERVIEWS:
             return self._plot_overview(kind, ax, self._se, interval, x, doubts, simultaneous)
         if kind == "convergence":
+            self._refuse_if_published()
             spread = deviations(self._distribution.replicates("This plot"), self._estimate)
             panels = plots.convergence(ax, self._layout, spread, self._scale, self._bias_scale)
         else:
@@ -433,6 +448,8 @@ class BootstrapResult(ResamplingResult):
             self._why_no_bca,
             self._source,
             None if self._replicates is None else self._replicates[..., :FIRST_FEW, :],
+            degrees=self._degrees,
+            published=self._published,
         )
 
     @contextlib.contextmanager
@@ -455,6 +472,8 @@ class BootstrapResult(ResamplingResult):
             own = replace(request, doubts=list(request.doubts))
             return formula(replace(boot, selected=selected), own), own.doubts
 
+        if method_named(request.method).ranks:
+            self._refuse_if_published()
         if not method_named(request.method).selects:
             return attempt(None)
         if kept is None:
@@ -466,6 +485,10 @@ class BootstrapResult(ResamplingResult):
         if is_plain and len(kept) >= _FEWEST_TO_SELECT:
             return selection_from(boot, blocks_of_table(kept)).exactly(attempt)
         return attempt(None)
+
+    def _refuse_if_published(self) -> None:
+        if self._published:
+            raise ValueError(_PUBLISHED)
 
     def _live_source(self, needed_by: str) -> Source:
         return require_source(self._source, needed_by)
@@ -508,6 +531,7 @@ class BootstrapResult(ResamplingResult):
                 "The simultaneous band is a method of its own, t ± q se. Drop method= and se=, or "
                 "for k components use that method with level=1 - (1 - level) / k."
             )
+        self._refuse_if_published()
         request = Request("simultaneous")
         return simultaneous_band(self._distribution, request, tails), request.doubts
 
@@ -517,7 +541,7 @@ class BootstrapResult(ResamplingResult):
 
     def _advice(self) -> list[str]:
         """Say if the interval may fall short: if it is normal, or the sample small and skewed."""
-        if self._replicates is None:
+        if self._replicates is None and not self._degrees:
             return [_NOT_KEPT]
         if self._acceleration is None or not self._units:
             return []
@@ -527,6 +551,8 @@ class BootstrapResult(ResamplingResult):
 
     def _table(self) -> Table:
         notes = [f"{self.n_resamples:,} resamples", f"{self._default_method} interval"]
+        if self._degrees:
+            notes[-1] += f" on {self._degrees:,} degrees of freedom"
         if self.n_failed:
             notes.append(f"{int(self.n_failed):,} failed")
         if self.block_length is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxresample._base.arrays import Array
 from jaxresample._bootstrap.acceleration import Acceleration, Jackknives
 from jaxresample._bootstrap.result import BootstrapResult, Source
+from jaxresample._results.checks import warn_if_weights_are_ignored
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments, Products
 from jaxresample._schemes.base import Traits
@@ -41,6 +42,10 @@ def summarise(
     first, barred = traits[0], why_no_bca(traits)
     method = first.default_method if barred else "bca"
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
+    degrees = min((each.degrees for each in traits if each.degrees), default=None)
+    if all(each.weights for each in traits):
+        flat = replicates.estimate, replicates.moments, replicates.epsilon
+        warn_if_weights_are_ignored(*flat, str(first.weights))
     return BootstrapResult(
         _layout=replicates.layout,
         _estimate=replicates.estimate,
@@ -51,11 +56,13 @@ def summarise(
         _acceleration=cast(Array, acceleration.value),  # Either may be a `Later` until it is read.
         _jackknives=cast(Jackknives, acceleration.jackknives),
         _why_no_bca=barred or acceleration.why_none,
-        _preferred_method="normal" if replicates.values is None else method,
+        _preferred_method="t" if degrees else "normal" if replicates.values is None else method,
         _epsilon=replicates.epsilon,
         _scale=first.scale,
         _bias_scale=first.bias_scale,
         block_length=lengths[0] if len(lengths) == 1 else lengths or None,
         _source=replicates.rerun,
         _units=np.float64(min(each.units for each in traits)),
+        _degrees=degrees,
+        _published=first.published,
     )

@@ -10,6 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxresample._base.arrays import UNCHECKED, Sample, along_rows, take
+from jaxresample._data.floats import read_array
 from jaxresample._data.frames import label_text
 from jaxresample._data.labels import Labels
 from jaxresample._data.sampling_weights import with_changed_column
@@ -34,9 +35,10 @@ class SurveyDesign:
 
     @classmethod
     def of(
-        cls, strata: Labels, clusters: Labels | None, population: np.ndarray | None = None
+        cls, strata: Labels, clusters: Labels | None, fpc: Labels | None = None
     ) -> "SurveyDesign":
-        """Cluster labels count within their stratum. ``population`` has a size for each stratum."""
+        """Cluster labels count within their stratum. ``fpc`` counts the population's clusters."""
+        population = None if fpc is None else _population(strata, fpc)
         within = Labels(np.arange(len(strata.codes))) if clusters is None else clusters
         codes, pairs = _ranks(strata.codes.astype(np.int64) * within.count + within.codes)
         counts = np.bincount(pairs // within.count).astype(np.int32)
@@ -95,6 +97,18 @@ class SurveyDesign:
     def jackknife(self) -> Plan:
         """Return the plan whose replicate i leaves out cluster i."""
         return Clustered(_LeaveOutOfStratum(self.strata, self.counts), self.codes, self.sizes)
+
+
+def _population(strata: Labels, fpc: Labels) -> np.ndarray:
+    """Return each stratum's number of clusters, from that of each row."""
+    of_rows = read_array(np.asarray(fpc), "fpc").values
+    sizes = of_rows[strata.first_rows]
+    if (uneven := np.bincount(strata.codes, of_rows != sizes[strata.codes]) > 0).any():
+        raise ValueError(
+            f"fpc varies within {_named(strata, uneven)}. Give each row its stratum's number of "
+            "clusters in the population."
+        )
+    return sizes
 
 
 def _ranks(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

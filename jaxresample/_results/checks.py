@@ -43,6 +43,18 @@ def warn_of_failures(layout: Layout, estimate: Array, failed: int | Array, total
     )
 
 
+@check
+def warn_if_weights_are_ignored(
+    estimate: Array, moments: Moments, epsilon: float, column: str
+) -> None:
+    warn_if(
+        (moments.spread(0) <= 16 * epsilon * namespace(estimate).abs(estimate)).all(),
+        "No change of the weights moves the statistic, so its se is zero. Check that it weights "
+        "the rows by the column {column}, and that they vary between clusters.",
+        column=repr(column),
+    )
+
+
 def warn_if_out_of_range(covariance: Array, se: Callable[[], Array]) -> None:
     """Warn if a variance overflowed or underflowed, though its se did not."""
     if is_traced(covariance):

@@ -239,6 +239,18 @@ def student_quantile(degrees: Array | float, level: Array | float) -> Array:
     return scipy.special.stdtrit(degrees, level)
 
 
+def student_score(degrees: int, level: Array | float) -> Array | float:
+    """Return `student_quantile` at a level that may be traced. JAX has none, so it is tabulated."""
+    if isinstance(level, float):
+        return float(student_quantile(degrees, level))
+    if not isinstance(level, jax.Array):
+        return student_quantile(degrees, level)
+    scores = np.linspace(-8.5, 0, 4097)
+    table = np.arcsinh(student_quantile(degrees, normal_share(scores)))  # It is nearly straight.
+    scores, table = (np.r_[x, -x[-2::-1]].astype(level.dtype) for x in (scores, table))
+    return jax.numpy.sinh(jax.numpy.interp(normal_quantile(level), scores, table))
+
+
 def _apply(name: str, of_one: Callable[[float], float], values: Array | float) -> Any:
     if isinstance(values, float):
         return of_one(values)

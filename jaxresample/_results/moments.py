@@ -198,6 +198,10 @@ class Products(Stored):
     def covariance(self, ddof: int) -> Array:
         return divide(self.sums, namespace(self).maximum(self.count - ddof, 0))
 
+    def about_zero(self) -> Array:
+        """Return the mean products of the values themselves."""
+        return self.covariance(0) + self.mean * self.mean.mT
+
 
 def length(values: Array, weights: Array | float = 1) -> Array:
     """Return the root of each column's weighted sum of squares, which need not fit in a float."""

@@ -5,7 +5,7 @@ A new scheme is a `Scheme` with the `scheme` decorator, in a file of its own, an
 from the private attributes and methods here, which it may override.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self, TypeVar, dataclass_transform
 
@@ -46,6 +46,12 @@ class Traits:
     block_length: float | jax.Array | None = None
     blind_to_extremes: str | None = None
     """Its name for a warning, if it never drops a row, so that a maximum never varies."""
+    degrees: int | None = None
+    """A survey design's degrees of freedom. With them the default is the t interval."""
+    weights: str | None = None
+    """The column of sampling weights that it varies."""
+    published: bool = False
+    """Whether its replicates are a fixed list, which gives a variance about the estimate alone."""
 
 
 class Scheme:
@@ -98,6 +104,10 @@ class Scheme:
         """
         raise NotImplementedError(f"{type(self).__name__} must define plan(self, *data).")
 
+    def _for_arguments(self, values: Sequence[object]) -> "tuple[Scheme, Sequence[object]]":
+        """Return the scheme and a sample's data arguments, as they must be before they are read."""
+        return self, values
+
     def _for_data(self, sample: Sample, kept: np.ndarray) -> "Scheme":
         """Check the scheme against a sample, and return it with what the data decide filled in.
 
@@ -113,6 +123,11 @@ class Scheme:
     def _copied_clusters(self) -> list[Labels]:
         """Return the labels whose clusters a resample may hold more than once."""
         return []
+
+    @property
+    def _n_published(self) -> int:
+        """How many replicates it has, if they are a fixed list. Its plan then takes numbers."""
+        return 0
 
     @property
     def _streams(self) -> bool:

@@ -23,7 +23,7 @@ def means():
 
 
 # The calibrated bound rises in steps, so one end belongs to a range of levels.
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "calibrated"])
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("calibrated", "t")])
 def test_an_intervals_end_has_its_level_as_pvalue(means, method):
     null = means.ci(0.8, method).low
     close(means.pvalue(null, method=method), 0.2, 1e-7)

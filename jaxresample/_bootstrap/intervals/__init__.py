@@ -11,6 +11,7 @@ from jaxresample._bootstrap.intervals.base import Method
 METHODS = {
     "normal": "normal:NORMAL",
     "normal_bc": "normal:NORMAL_BC",
+    "t": "normal:STUDENT",
     "percentile": "percentile:PERCENTILE",
     "basic": "percentile:BASIC",
     "bc": "percentile:BC",

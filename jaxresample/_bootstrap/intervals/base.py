@@ -12,7 +12,7 @@ from jaxresample._base.arrays import Array, PyTree, namespace
 from jaxresample._engine.later import Later
 from jaxresample._results.distribution import Distribution, percentiles
 from jaxresample._results.intervals import LEAST_IN_TAIL, Bound, Level, can_place
-from jaxresample._results.moments import Moments, deviations
+from jaxresample._results.moments import Moments, deviations, length
 
 _T = TypeVar("_T")
 
@@ -62,9 +62,18 @@ class BootstrapDistribution:
     """The first replicates, kept or recomputed."""
     selected: Distribution | None = None
     """Stands in for the sorted replicates, if they are too many to sort or were not kept."""
+    degrees: int | None = None
+    """A survey design's degrees of freedom."""
+    published: bool = False
+    """Whether they are a survey's own, whose spread is taken about the estimate."""
 
     @property
     def se(self) -> Array:
+        if self.published:
+            moments = self.moments
+            return self.scale * length(
+                namespace(moments).stack([moments.spread(0), moments.average], -2)
+            )
         return self.scale * self.moments.spread(1)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, divide, namespace
 from jaxresample._bootstrap.intervals.base import BootstrapDistribution, Method, Request
-from jaxresample._results.distribution import normal_quantile, percentiles
+from jaxresample._results.distribution import normal_quantile, percentiles, student_score
 from jaxresample._results.intervals import Bound, Tails
 from jaxresample._results.moments import deviations
 
@@ -20,6 +20,17 @@ def _normal_bc(boot: BootstrapDistribution, request: Request) -> Bound:
     return _normal(replace(boot, estimate=boot.estimate - boot.bias), request)
 
 
+def _student(boot: BootstrapDistribution, request: Request) -> Bound:
+    if (degrees := boot.degrees) is None:
+        raise ValueError(
+            "The 't' interval takes its degrees of freedom from schemes.Survey or "
+            "ReplicateWeights. For other schemes, use 'normal' or 'studentized'."
+        )
+    se = boot.se
+    return lambda level: boot.estimate + student_score(degrees, level) * se
+
+
+STUDENT = Method(_student, ranks=False)
 NORMAL = Method(_normal, ranks=False)
 NORMAL_BC = Method(_normal_bc, ranks=False)
 
