@@ -98,7 +98,7 @@ def indices_at_spacings(key: jax.Array, bound: jax.Array, gaps: jax.Array) -> ja
     """Do as `sorted_indices`, from the traced gaps between the ranks, which may be zero."""
     state, ends = bits.state_of(key), 3 * jnp.cumsum(gaps > 0, dtype=np.int32)
     gammas = _by_rejection(state, jnp.maximum(gaps, 2).astype(np.float64), ends - 3, ends[-1])
-    exponentials = -jnp.log(_fine_uniform(state, ends - 3))
+    exponentials = -jnp.log(fine_uniform(state, ends - 3))
     return _scaled(jnp.where(gaps > 1, gammas, exponentials * gaps), bound)
 
 
@@ -111,12 +111,12 @@ def _gamma(state: jax.Array, shapes: np.ndarray) -> jax.Array:
     """Draw a gamma variate for each shape of one or more, with three words to an attempt."""
     # Shape one would be rejected most often, and is an exponential. The rest rarely need a retry.
     ones, others = (np.flatnonzero(mask).astype(np.int32) for mask in (shapes == 1, shapes > 1))
-    exponentials = -jnp.log(_fine_uniform(state, 3 * ones))
+    exponentials = -jnp.log(fine_uniform(state, 3 * ones))
     gammas = _by_rejection(state, shapes[others], 3 * others, stride=3 * len(shapes))
     return take(jnp.concatenate([exponentials, gammas]), np.argsort([*ones, *others]))
 
 
-def _fine_uniform(state: jax.Array, positions: Array) -> jax.Array:
+def fine_uniform(state: jax.Array, positions: Array) -> jax.Array:
     top_bits = bits.word(state, positions) >> np.uint64(12)
     return (top_bits.astype(np.float64) + 0.5) * 2.0**-52
 
@@ -125,7 +125,7 @@ def _by_rejection(
     state: jax.Array, shapes: Array, positions: Array, stride: int | jax.Array
 ) -> jax.Array:
     """Draw gamma variates by Marsaglia and Tsang's (2000) method."""
-    centre, uniform = shapes - 1 / 3, functools.partial(_fine_uniform, state)
+    centre, uniform = shapes - 1 / 3, functools.partial(fine_uniform, state)
 
     def attempt(carry: tuple[Array, jax.Array]) -> tuple[Array, jax.Array]:
         position, drawn = carry
