@@ -11,6 +11,7 @@ from jaxresample._schemes.bayesian import Bayesian as Bayesian
 from jaxresample._schemes.blocks import Blocks as Blocks
 from jaxresample._schemes.clusters import Clusters as Clusters
 from jaxresample._schemes.crossed import Crossed as Crossed
+from jaxresample._schemes.multinomial import Multinomial as Multinomial
 from jaxresample._schemes.normal import Normal as Normal
 from jaxresample._schemes.parametric import Parametric as Parametric
 from jaxresample._schemes.poisson import Poisson as Poisson

@@ -33,6 +33,9 @@ class Influences(Stored):
 
     values: Array
 
+    condenses = True
+    """Whether each value is one unit's, so that `_condensed` can summarise them."""
+
     def influence(self, estimate: Array) -> Array:
         gaps = deviations(self.values, estimate)
         return namespace(gaps).where(namespace(gaps).isfinite(gaps), -gaps, 0)
@@ -198,7 +201,7 @@ class Acceleration(NamedTuple):
 
 def _condensed(part: Influences, estimate: Array) -> list[Influences]:
     """Keep the largest influences. Over the rest, a smooth function is as good as linear."""
-    if len(part.values) <= _MOST_VALUES_KEPT:
+    if len(part.values) <= _MOST_VALUES_KEPT or not part.condenses:
         return [part]
     influence, estimate = np.asarray(part.influence(estimate), float), np.asarray(estimate, float)
     order = np.argpartition(-np.abs(_to_unit_size(influence)[0]).max(axis=1), _EXTREMES_KEPT)

@@ -4,14 +4,18 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from jaxresample._base.arrays import Sample, row_count
 from jaxresample._core.call import Call
 from jaxresample._core.inspect import Problem
+from jaxresample._data.counts import MOST_TO_EXPAND, expanded, held_rows, with_counts
 from jaxresample._data.data import Data
-from jaxresample._data.labels import labels_in, names_in, with_columns
+from jaxresample._data.labels import labels_in, names_in, require_one_a_row, with_columns
 from jaxresample._data.pieces import length_of
 from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
+from jaxresample._schemes.multinomial import Multinomial
 
 _NOISY_ESTIMATE = "the statistic draws at random, and BCa would take the estimate's noise for bias"
 
@@ -54,6 +58,8 @@ def read(call: Call, scheme: object) -> tuple[Data, Design]:
     data, schemes = read_schemes(call, scheme)
     pairs = zip(_with_samples(schemes, data), data.kept, strict=False)
     schemes = [each._for_data(sample, kept) for (each, sample), kept in pairs]
+    if any(map(has_counts, schemes)):
+        data = _with_counts(data, schemes)
     traits = [each._traits(row_count(sample)) for each, sample in _with_samples(schemes, data)]
     if len({(each.scale, each.bias_scale) for each in traits}) > 1:
         raise ValueError(
@@ -79,6 +85,7 @@ def read_schemes(call: Call, scheme: object) -> tuple[Data, list[Scheme]]:
     makes_new_values = any(each._alters_values for each in schemes)
     design: dict[str, Any] = {"designs": schemes, "makes_new_values": makes_new_values}
     if several:
+        design |= _rows_to_try(call, schemes, [[each] for each in call.data])
         data = call.read(("one scheme for each sample", False), **design)
         if len(schemes) != len(data.samples) or spans:
             raise ValueError(
@@ -87,11 +94,53 @@ def read_schemes(call: Call, scheme: object) -> tuple[Data, list[Scheme]]:
             )
     else:
         _refuse_shared_labels(call, schemes[0])
+        design |= _rows_to_try(call, schemes, [call.data])
         needs = schemes[0].paired
         required = None if needs is None else (type(scheme).__name__, needs)
         data = call.read(required, usual=False if spans else None, **design)
         schemes *= 1 if spans else len(data.samples)
     return data, list(map(with_columns, schemes, call.samples(data)))
+
+
+def _rows_to_try(
+    call: Call, schemes: Sequence[Scheme], samples: Sequence[Sequence[Any]]
+) -> dict[str, Any]:
+    """Return the options of `Call.read` by which a function meets counted rows as they are held."""
+    if call.by or len(schemes) != len(samples) or not any(map(has_counts, schemes)):
+        return {}
+    tried: list[np.ndarray] = []
+    for scheme, sample in zip(schemes, samples, strict=True):
+        counts = _counts_of(with_columns(scheme, sample))
+        for rows in map(length_of, sample):
+            require_one_a_row("counts", rows if counts is None else len(counts), rows)
+            tried.append(np.arange(rows) if counts is None else held_rows(counts))
+    return {"least_rows": 1, "trial_rows": tuple(tried)}
+
+
+def has_counts(scheme: Scheme) -> bool:
+    return isinstance(scheme, Multinomial) and scheme.counts is not None
+
+
+def _counts_of(scheme: Scheme) -> np.ndarray | None:
+    return scheme._counts() if isinstance(scheme, Multinomial) else None
+
+
+def written_out(data: Data, obstacle: str, remedy: str) -> Data:
+    """Return the data with each counted row repeated, or refuse if they would be too many."""
+    if data.counts and (rows := max(data.totals)) > max(MOST_TO_EXPAND, *data.sizes):
+        raise ValueError(
+            f"{obstacle}, and {rows:,} rows are too many to write out. {remedy}, or repeat the "
+            "rows yourself with np.repeat, and drop counts."
+        ) from None
+    return expanded(data)
+
+
+def _with_counts(data: Data, schemes: Sequence[Scheme]) -> Data:
+    data = with_counts(data, [_counts_of(each) for each in schemes])
+    if others := [x for x in schemes if type(x) not in (Ordinary, Multinomial)]:
+        obstacle = f"counts cannot go beside {type(others[0]).__name__} as they are"
+        return written_out(data, obstacle, "Give the other samples None or Multinomial")
+    return data
 
 
 def _refuse_shared_labels(call: Call, scheme: Scheme) -> None:

@@ -18,6 +18,7 @@ from jaxresample._bootstrap.acceleration import (
     LeftOut,
     Replaced,
 )
+from jaxresample._bootstrap.counted import counted_jackknife
 from jaxresample._bootstrap.summarise import why_no_bca
 from jaxresample._core.fallback import is_of_the_machine
 from jaxresample._core.inspect import Problem
@@ -82,6 +83,8 @@ def acceleration(
 
 
 def _jackknife(problem: Problem, sample: int, traits: Traits) -> Callable[[], Influences]:
+    if problem.data.counts:
+        return counted_jackknife(problem, sample)
     clusters = traits.clusters
     units = problem.data.sizes[sample] if clusters is None else clusters.count
     strata = traits.strata or Labels.single(units)

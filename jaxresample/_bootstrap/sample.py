@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 from jaxresample._base.arrays import Array, PyTree, is_traced
 from jaxresample._base.errors import Doubt, collected_doubts, doubts_so_far, withheld_warnings
 from jaxresample._bootstrap.acceleration import Acceleration
-from jaxresample._bootstrap.design import Design, read
+from jaxresample._bootstrap.design import Design, has_counts, read, written_out
 from jaxresample._bootstrap.doubts import RARE_CLASS, warn_if_design_misfits, warn_of_replicates
+from jaxresample._bootstrap.faster import faster_scheme
 from jaxresample._bootstrap.intervals.calibrated import inner_shares
 from jaxresample._bootstrap.intervals.studentized import studentize
 from jaxresample._bootstrap.jackknives import acceleration_for
@@ -19,25 +20,45 @@ from jaxresample._core.choose import choose
 from jaxresample._core.inspect import Problem, inspect, require_unchanged
 from jaxresample._core.run import prepare
 from jaxresample._core.ties import rounding_error
+from jaxresample._data.data import Data
 from jaxresample._engine import Job
 from jaxresample._engine.recheck import Rechecked
+from jaxresample._engine.threads import beside_the_bar
 from jaxresample._results.doubts import Doubts
 from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products
+from jaxresample._statistics.base import LacksWeights
 
 _TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
+_TAKE_THE_COUNTS = (
+    "Rewrite that step, take the counts yourself with jrs.weighted(lambda x, weights: ...)"
+)
 
 
 def bootstrap_sample(
     call: Call, scheme: object, seed: Array, count: int, keep: bool
 ) -> BootstrapResult:
     data, design = read(call, scheme)
+    try:
+        return _bootstrap(call, data, design, seed, count, keep)
+    except LacksWeights as lack:
+        if not data.counts:
+            raise
+        obstacle = f"{call.read_statistic().name} cannot be computed from counts ({lack.reason})"
+        data = written_out(data, obstacle, _TAKE_THE_COUNTS)
+    return _bootstrap(call, data, design, seed, count, keep)
+
+
+def _bootstrap(
+    call: Call, data: Data, design: Design, seed: Array, count: int, keep: bool
+) -> BootstrapResult:
     problem = inspect(call, data, seed, replicates=count if design.can_pad else 0)
     if keep:
         problem.require_memory(count, _TOO_MANY)
     job = _prepare(problem, design, keep)
     warn_if_design_misfits(problem, design, count)
 
-    finish = _start(problem, job, range(count), keep)
+    with beside_the_bar(faster_scheme(problem, design)):
+        finish = _start(problem, job, range(count), keep)
     # BCa's jackknife is computed while the replicates run.
     acceleration = acceleration_for(problem, design.traits) if keep else Acceleration()
     values, moments, products = finish()
@@ -132,14 +153,19 @@ class _Rerun:
                 "Subsamples have no studentized interval, unless they are drawn with replace=True. "
                 "Pass that, or use 'percentile' or 'basic'."
             )
-        return studentize(self.problem, self.design.parts, se, count, independent)
+        problem = self.problem
+        if problem.data.counts:
+            data = written_out(problem.data, "The studentized interval needs rows", "Use BCa")
+            problem = inspect(problem.call, data, problem.seed)
+        return studentize(problem, self.design.parts, se, count, independent)
 
     def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
         for scheme, traits in zip(self.design.schemes, self.design.traits, strict=True):
             if not traits.units or scheme._has_users_plan:
+                name = "counts" if has_counts(scheme) else type(scheme).__name__
                 raise ValueError(
                     "The calibrated interval resamples each resample, which is defined for "
-                    f"independent rows, Stratified and Clusters, but not {type(scheme).__name__}. "
+                    f"independent rows, Stratified and Clusters, but not {name}. "
                     "Use one of those, or the default interval."
                 )
         if (found := self.shares.get((count, n_inner))) is None:

@@ -62,6 +62,7 @@ class Call:
         designs: Sequence[Any] = (),
         exchanges_rows: bool = False,
         makes_new_values: bool = False,
+        trial_rows: tuple[np.ndarray, ...] | None = None,
     ) -> Data:
         """Check the data. ``required`` is a design's name and the pairing that it implies.
 
@@ -88,6 +89,7 @@ class Call:
             labels,
             exchanges_rows,
             makes_new_values,
+            trial_rows,
         )
         if not statistic.is_users:
             return statistic.read(source)

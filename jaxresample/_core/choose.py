@@ -46,7 +46,7 @@ def choose(
         if all(traced) and (strategy := choose_padded(problem, traced, name, sizes)):
             return strategy
     arguments, identity = problem.on_device.arguments, None
-    if name:
+    if name and not problem.data.counts:
         with problem.engine.precision():
             identity = problem.statistic.identity_on(arguments, totals)
     return Strategy(

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, is_traced
 from jaxresample._core.call import Call
+from jaxresample._core.counted import with_its_counts
 from jaxresample._core.fallback import evaluate_anywhere
 from jaxresample._core.padding import Padding
 from jaxresample._core.reference import attempt
@@ -55,13 +56,15 @@ class Problem:
     """While a padded program is traced, the plans, or sizes, that `choose_padded` was given."""
 
     def flat_statistic(self, arguments: Sample) -> Array:
-        return self.layout.flatten(self.statistic.evaluate(arguments), float_type(arguments))
+        evaluate = with_its_counts(self.statistic, self.data, self.engine)
+        return self.layout.flatten(evaluate(arguments), float_type(arguments))
 
     def value_on(self, arguments: Sample) -> Array:
         """Compute the flat statistic on other data."""
         if self.statistic.in_python:
             return self.engine.precision()(self.flat_statistic)(arguments)
-        value = self.engine.fetch(self.engine.call(self.statistic.evaluate, arguments))
+        evaluate = with_its_counts(self.statistic, self.data, self.engine)
+        value = self.engine.fetch(self.engine.call(evaluate, arguments))
         return self.layout.flatten(value, np.float64)
 
     def try_on(self, arguments: Sample) -> None:
@@ -186,14 +189,14 @@ def _inspect(
     on_device = data
     if value is None:
         padding, on_device = None, replace(data, arguments=engine.put(data.arguments))
-        if not data.why_in_python:
+        if not (data.why_in_python or data.counts):
             identity = engine.precision()(statistic.identity_on)(on_device.arguments)
         value, needs_python = evaluate_anywhere(
             engine,
             statistic.name,
-            None if statistic.in_python else statistic.evaluate,
+            None if statistic.in_python else with_its_counts(statistic, data, engine),
             on_device.arguments,
-            lambda: hosted().evaluate(data.arguments),
+            lambda: with_its_counts(hosted(), data, engine)(data.arguments),
             ", or wrap it in jrs.on_host to accept this",
             identity,
             data.why_in_python,

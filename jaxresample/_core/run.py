@@ -19,6 +19,7 @@ from jaxresample._engine import Job
 from jaxresample._engine.finishing import Deliver, Finish
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._plans.base import Plan, PlannedSample
+from jaxresample._plans.counted import Counted
 from jaxresample._plans.deletion import DeleteOne, Unchanged
 from jaxresample._statistics.base import Route, Shortcut, Statistic
 from jaxresample._statistics.keys import key_of_replicate
@@ -192,7 +193,9 @@ def stage_on_one_sample(
 
 def plans_varying(problem: Problem, sample: int, plan: Plan) -> list[Plan]:
     """Return plans that apply ``plan`` to one sample, and leave the others as they are."""
-    return [plan if at == sample else Unchanged() for at in range(len(problem.data.sizes))]
+    data = problem.data
+    others = map(Counted, data.counts) if data.counts else (Unchanged() for _ in data.sizes)
+    return [plan if at == sample else other for at, other in enumerate(others)]
 
 
 def parts_varying(problem: Problem, sample: int, plan: Plan, **options: Any) -> list[PlannedSample]:

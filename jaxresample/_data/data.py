@@ -53,6 +53,8 @@ class Data:
     """Why the user's code cannot be compiled, if that was tried."""
     to_host: "Callable[[Data], Data] | None" = None
     """Where NumPy code is traced, it gives the same rows as the real function takes them."""
+    counts: tuple[np.ndarray, ...] | None = None
+    """For each sample, how many rows each one stands for, unless that is always one."""
 
     def for_host(self) -> "Data":
         return self.to_host(self) if self.to_host else self
@@ -65,6 +67,11 @@ class Data:
     @functools.cached_property
     def sizes(self) -> tuple[int, ...]:
         return tuple(map(row_count, self.samples))
+
+    @property
+    def totals(self) -> tuple[int, ...]:
+        """The number of rows that each sample stands for."""
+        return tuple(int(each.sum()) for each in self.counts) if self.counts else self.sizes
 
     @functools.cached_property
     def dtype(self) -> np.dtype:

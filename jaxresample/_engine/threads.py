@@ -38,6 +38,8 @@ _python_lock: "contextvars.ContextVar[threading.Lock | None]" = contextvars.Cont
     "python_lock", default=None
 )
 
+_advice: contextvars.ContextVar[str | None] = contextvars.ContextVar("advice", default=None)
+
 
 def cpu_threads() -> int:
     """Return how many threads this call may use."""
@@ -188,6 +190,16 @@ class _HiddenBar(contextlib.nullcontext):
         pass
 
 
+@contextlib.contextmanager
+def beside_the_bar(advice: str | None) -> Iterator[None]:
+    """Show a few words beside any progress bar that starts in this block."""
+    token = _advice.set(advice)
+    try:
+        yield
+    finally:
+        _advice.reset(token)
+
+
 def progress_bar(
     total: int | None, progress: bool | None, unit: str = "replicates"
 ) -> "tqdm | _HiddenBar":
@@ -202,6 +214,7 @@ def progress_bar(
         unit=f" {unit}",
         unit_scale=True,
         leave=False,
+        desc=_advice.get(),
         delay=0 if progress else _SECONDS_BEFORE_BAR,
         disable=False,  # Or TQDM_DISABLE would overrule the choice above.
     )

@@ -71,6 +71,9 @@ class Plan:
     skips_padding = False
     """Whether the work of `totals` follows the rows in use, and not the capacity."""
 
+    prefers_weights = False
+    """Whether its rows cost far more to draw than its weights."""
+
     @property
     def is_padded(self) -> bool:
         """Whether it came from `padded`."""
@@ -368,7 +371,7 @@ class PlannedSample:
         A trace compiles and differentiates a shortcut beside its fallback, and on a CPU it gathers
         the rows for both. So the shortcut pays only if it spares much work on each row.
         """
-        gathers = self.plan.gives_data and not self.plan.sums_ahead
+        gathers = self.plan.gives_data and not (self.plan.sums_ahead or self.plan.prefers_weights)
         return self.placement.traced and self.placement.on_cpu and gathers and steps <= _FEW_STEPS
 
     def resample(self, number: jax.Array) -> Sample:

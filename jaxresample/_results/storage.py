@@ -22,6 +22,7 @@ _STORED = {
     "BootstrapErrorResult": "_prediction.result:BootstrapErrorResult",
     "BootstrapResult": "_bootstrap.result:BootstrapResult",
     "Clues": "_results.doubts:Clues",
+    "CopyLeftOut": "_bootstrap.counted:CopyLeftOut",
     "CrossValidationResult": "_prediction.result:CrossValidationResult",
     "Dealt": "_bootstrap.acceleration:GroupsLeftOut",
     "GroupedResult": "_results.grouped:GroupedResult",

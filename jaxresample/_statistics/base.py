@@ -36,6 +36,8 @@ _STEPS_FOR_WEIGHTS = 8  # For each row, beside one for a sum.
 class LacksWeights(TypeError):
     """A method needs a form that the statistic does not have."""
 
+    reason: str | None = None
+
 
 @dataclass(frozen=True)
 class Shortcut:
@@ -139,11 +141,13 @@ class Statistic:
 
     def lacks_weights(self, reason: str | None) -> TypeError:
         by_host = " For whole weights, as of unequal clusters or Poisson, jrs.on_host also works."
-        return LacksWeights(
+        error = LacksWeights(
             f"This needs weights for the rows, and {self.name} cannot take them: {reason}. "
             "Rewrite that step, or take the weights yourself with jrs.weighted(lambda x, weights: "
             f"...).{'' if self.in_python else by_host}"
         )
+        error.reason = reason
+        return error
 
     # The choice among them, for given plans.
 

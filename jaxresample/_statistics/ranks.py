@@ -122,7 +122,8 @@ class Quantile(OfSorted):
         """Return the rank below each level, the rank above, and how far between them it lies."""
         position = np.asarray(self.levels * (size - 1))
         below, above = np.floor(position), np.ceil(position)
-        return below.astype(np.int32), above.astype(np.int32), np.asarray(position - below)
+        whole = np.int32 if size < 2**31 else np.int64
+        return below.astype(whole), above.astype(whole), np.asarray(position - below)
 
     def _ranks(self, size: int) -> np.ndarray:
         """Return the distinct ranks that the levels need, in order."""
