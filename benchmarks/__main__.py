@@ -10,6 +10,7 @@ from benchmarks import (
     frames,
     gradients,
     influence,
+    long_data,
     metrics,
     numpy_code,
     pieces,
@@ -33,6 +34,7 @@ SUITES = {
     "gradients": gradients,
     "influence": influence,
     "scale": scale,
+    "long_data": long_data,
     "pieces": pieces,
     "devices": devices,
 }
