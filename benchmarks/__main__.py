@@ -17,6 +17,7 @@ from benchmarks import (
     scale,
     speed,
     studies,
+    surveys,
     wild,
 )
 from benchmarks.harness import RESULTS, machine, publish, save
@@ -31,6 +32,7 @@ SUITES = {
     "metrics": metrics,
     "wild": wild,
     "studies": studies,
+    "surveys": surveys,
     "gradients": gradients,
     "influence": influence,
     "scale": scale,

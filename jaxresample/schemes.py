@@ -15,10 +15,12 @@ from jaxresample._schemes.multinomial import Multinomial as Multinomial
 from jaxresample._schemes.normal import Normal as Normal
 from jaxresample._schemes.parametric import Parametric as Parametric
 from jaxresample._schemes.poisson import Poisson as Poisson
+from jaxresample._schemes.replicate_weights import ReplicateWeights as ReplicateWeights
 from jaxresample._schemes.residuals import Residuals as Residuals
 from jaxresample._schemes.smoothed import Smoothed as Smoothed
 from jaxresample._schemes.stratified import Stratified as Stratified
 from jaxresample._schemes.subsample import Subsample as Subsample
+from jaxresample._schemes.survey import Survey as Survey
 from jaxresample._schemes.wild import Wild as Wild
 
 __all__ = [name for name in dir() if not name.startswith("_")]

@@ -50,7 +50,8 @@ class Design:
         parts, in_counts = [], problem.statistic.takes_counts
         for at, (scheme, sample) in enumerate(_with_samples(self.schemes, problem.on_device)):
             plan = problem.plans[at] if problem.plans else scheme._plan_for(sample, in_counts)
-            parts.append(problem.part(sample, plan, to_key=problem.keys(at)))
+            keys = {} if scheme._n_published else {"to_key": problem.keys(at)}
+            parts.append(problem.part(sample, plan, **keys))
         return parts
 
 

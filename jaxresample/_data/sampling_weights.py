@@ -23,7 +23,7 @@ def weights_name(weights: object) -> str:
 
 def read_weights(name: str, values: Sequence[object]) -> Array:
     """Return the named column of some data arguments, as floats."""
-    weights = read_array(column_named(name, values), f"The column {name!r}").values
+    weights = read_array(column_named(name, values), "weights").values
     if weights.ndim != 1:
         raise ValueError(f"The column {name!r} must hold one weight a row, not {weights.shape}.")
     return weights

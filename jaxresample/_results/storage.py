@@ -14,7 +14,8 @@ import numpy as np
 FORMAT = 3
 """Earlier formats lack only fields that have defaults.
 
-Format 2 lacks a test's ``_counts`` and ``_n_counted``, and the influence values' ``_unit``.
+Format 2 lacks a test's ``_counts`` and ``_n_counted``, the influence values' ``_unit``, and the
+``_degrees``, ``_published`` and ``_block_sizes`` of a bootstrap or a jackknife.
 Format 1 also lacks ``_doubts``, ``_library``, ``_jackknives`` and ``_units``.
 """
 

@@ -26,7 +26,8 @@ class ReplicateWeights(Scheme):
     """Use a survey's published replicate weights: each column stands in for ``weights`` in turn.
 
     Nothing is drawn, so no key is needed, and ``n_resamples`` is the number of columns. The
-    interval is Student's t, with the rank of the columns less one as its degrees of freedom.
+    interval is Student's t, with the rank of the columns less one as its degrees of freedom. The
+    columns are made for a variance: ``bias`` is only their replicates' mean less the estimate.
 
     Parameters
     ----------
@@ -107,12 +108,10 @@ class ReplicateWeights(Scheme):
 
     def _traits(self, rows: int) -> Traits:
         rank = np.linalg.matrix_rank(self._table @ self._table.T, hermitian=True, rtol=_NEGLIGIBLE)
-        factor = float(self.scale) * len(self.columns)
         return Traits(
             "published replicates give only a variance",
             moves_rows=False,
-            scale=math.sqrt(factor),
-            bias_scale=factor,
+            scale=math.sqrt(self.scale * len(self.columns)),
             degrees=max(int(rank) - 1, 1),
             weights=self.weights,
             published=True,
