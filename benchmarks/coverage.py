@@ -18,6 +18,7 @@ COLUMNS = [*METHODS[:3], THIRD, *METHODS[3:], "jackknife", "ABC"]
 # Whether the data are lognormal, and their rows. Calibration makes large samples slow to study.
 SMALL = [(False, 15), (True, 30)]
 SAMPLES = {"mean": [*SMALL, (False, 100)], "variance": [*SMALL, (False, 100)]}
+UNEQUAL = [2, 5, 13]
 E, RHO = math.e, 0.5
 # Each statistic, with its true value for normal data and for their exponentials.
 STATISTICS = {
@@ -64,14 +65,14 @@ def clustered_mean(count, sets, rng):
     def analyse(key, x):
         scheme = schemes.Clusters(labels)
         boot = jrs.bootstrap(stats.mean, x, key=key, n_resamples=RESAMPLES, scheme=scheme)
-        intervals = {name: boot.ci(method=name) for name in METHODS if name != "studentized"}
+        intervals = {name: boot.ci(method=name) for name in METHODS}
         return intervals | {"jackknife": jrs.jackknife(stats.mean, x, clusters=labels).ci()}
 
     return row("clustered mean", f"{count} clusters", over_data_sets(analyse)(values), 0)
 
 
-def clustered(count, sets, rng):
-    labels = np.repeat(np.arange(count), np.resize([2, 5, 13], count))
+def clustered(count, sets, rng, sizes=UNEQUAL):
+    labels = np.repeat(np.arange(count), np.resize(sizes, count))
     return labels, rng.normal(size=(sets, count))[:, labels] + rng.normal(size=(sets, len(labels)))
 
 

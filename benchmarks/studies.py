@@ -1,4 +1,4 @@
-"""The size of the clustered and regression tests, and the time of `power` beside SciPy's."""
+"""Sizes of tests, coverage with few clusters, and the time of `power` beside SciPy's."""
 
 import itertools
 import json
@@ -9,18 +9,20 @@ import numpy as np
 import scipy.stats
 
 import jaxresample as jrs
+from benchmarks import coverage
 from benchmarks.harness import best_time, duration, in_fresh_process, markdown
-from benchmarks.simulation import percent
+from benchmarks.simulation import over_data_sets, percent
 
 LEVEL, RESAMPLES = 0.05, 999
 GAP = jrs.stats.difference(jrs.stats.mean)
-SIZES, CORRELATION, SETS_AN_ASSIGNMENT = np.geomspace(10, 100, 10).round().astype(int), 0.3, 32
-SETS, ROWS = 8000, 40
+SIZES, CORRELATION, SETS_AN_ASSIGNMENT = np.geomspace(10, 100, 10).round().astype(int), 0.3, 96
+SETS, ROWS = 4000, 40
+METHODS = ["studentized", "bca"]
 SIMULATIONS, SAMPLE, SIMULATIONS_IN_A_LOOP = 1000, 50, 100
 
 
 def clustered():
-    """Each way to treat half the clusters gets as many data sets, which are tested as columns."""
+    """Each assignment of the clusters gets as many data sets, which are tested as columns."""
     jax.config.update("jax_disable_most_optimizations", True)  # Each assignment compiles anew.
     rng, labels = np.random.default_rng(0), np.repeat(np.arange(len(SIZES)), SIZES)
 
@@ -33,6 +35,8 @@ def clustered():
 
     # A two-sided test is the same for an assignment's mirror image, so cluster 0 is always treated.
     assignments = [(0, *rest) for rest in itertools.combinations(range(1, 10), 4)]
+    # Every third, in order of the rows treated, stands for them all.
+    assignments = sorted(assignments, key=lambda each: SIZES[list(each)].sum())[1::3]
     whole, by_rows = np.hstack([rejections(each, SETS_AN_ASSIGNMENT) for each in assignments])
     lopsided, _ = rejections(range(5), len(whole))
     return {
@@ -52,6 +56,22 @@ def regression():
         pvalues.append([test.pvalue, 2 * scipy.stats.t.sf(abs(test.estimate), ROWS - 4)])
     names = [f"`regression_test`, {ROWS} rows", "the classical t-test of that coefficient"]
     return dict(zip(names, map(percent, np.transpose(pvalues) <= LEVEL), strict=True))
+
+
+def few_clusters():
+    """The mean of 12 clusters, with a correlation of 0.5 within them."""
+    jax.config.update("jax_enable_x64", True)
+    rng, figures = np.random.default_rng(0), {}
+    for name, sizes in {"5": [5], "2 to 13": coverage.UNEQUAL}.items():
+        labels, values = coverage.clustered(12, SETS, rng, sizes)
+
+        def analyse(key, x, labels=labels):
+            boot = jrs.bootstrap(jrs.stats.mean, x, key=key, scheme=jrs.schemes.Clusters(labels))
+            return [boot.ci(method=each) for each in METHODS]
+
+        intervals = over_data_sets(analyse)(values)
+        figures[f"12 clusters of {name} rows"] = [coverage.cell(each, 0) for each in intervals]
+    return figures
 
 
 def speed():
@@ -86,7 +106,12 @@ def speed():
     }
 
 
-STUDIES = {"clustered": clustered, "regression": regression, "speed": speed}
+STUDIES = {
+    "clustered": clustered,
+    "regression": regression,
+    "few_clusters": few_clusters,
+    "speed": speed,
+}
 
 
 def measure_all(only=""):
@@ -98,6 +123,9 @@ def table(figures):
     if sizes := figures.get("clustered", {}) | figures.get("regression", {}):
         header = ["Test", f"True nulls rejected at {LEVEL:.0%}, percent"]
         tables.append(markdown(header, sizes.items()))
+    if covered := figures.get("few_clusters"):
+        header = ["Coverage of 95% intervals (width), mean of", *METHODS]
+        tables.append(markdown(header, [[name, *cells] for name, cells in covered.items()]))
     if times := figures.get("speed"):
         work = f"Two samples of {SAMPLE}, {SIMULATIONS:,} tests with B = {RESAMPLES}"
         ours = next(iter(times.values()))

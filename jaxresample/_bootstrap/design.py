@@ -62,6 +62,11 @@ def read(call: Call, scheme: object) -> tuple[Data, Design]:
     if any(map(has_counts, schemes)):
         data = _with_counts(data, schemes)
     traits = [each._traits(row_count(sample)) for each, sample in _with_samples(schemes, data)]
+    # The user's subclass of a built-in scheme may draw something other than its units.
+    traits = [
+        replace(each, units=0) if scheme._has_users_plan else each
+        for scheme, each in zip(schemes, traits, strict=True)
+    ]
     if len({(each.scale, each.bias_scale) for each in traits}) > 1:
         raise ValueError(
             "Subsamples of independent samples must be the same share of each. Pass one scheme a "

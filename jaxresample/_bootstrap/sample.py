@@ -157,11 +157,11 @@ class _Rerun:
         if problem.data.counts:
             data = written_out(problem.data, "The studentized interval needs rows", "Use BCa")
             problem = inspect(problem.call, data, problem.seed)
-        return studentize(problem, self.design.parts, se, count, independent)
+        return studentize(problem, self.design.parts, se, count, self.design.traits)
 
     def inner_shares(self, count: int, n_inner: int, slack: Array) -> tuple[Array, Array]:
         for scheme, traits in zip(self.design.schemes, self.design.traits, strict=True):
-            if not traits.units or scheme._has_users_plan:
+            if not traits.units:
                 name = "counts" if has_counts(scheme) else type(scheme).__name__
                 raise ValueError(
                     "The calibrated interval resamples each resample, which is defined for "

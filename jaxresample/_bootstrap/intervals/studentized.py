@@ -28,6 +28,7 @@ from jaxresample._bootstrap.intervals.base import (
     Request,
     require_source,
 )
+from jaxresample._bootstrap.intervals.sandwich import with_sandwich
 from jaxresample._core.choose import choose
 from jaxresample._core.inspect import Problem, inspect
 from jaxresample._core.positions import warn_if_draws_follow_places
@@ -39,6 +40,7 @@ from jaxresample._results.distribution import percentiles
 from jaxresample._results.intervals import Bound, total_error
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments
+from jaxresample._schemes.base import Traits
 from jaxresample._statistics.base import Route, Shortcut, Statistic, Weigher
 from jaxresample._statistics.host import OnHost
 from jaxresample._statistics.user import require_function
@@ -51,7 +53,14 @@ def _studentized(boot: BootstrapDistribution, request: Request) -> Bound:
     source = require_source(boot.source, "This interval")
     error, ratios = source.studentized(request.se, boot.n_resamples)
     pivot, xp = percentiles(ratios), namespace(error)
-    return lambda level: boot.estimate - error * xp.where(error == 0, 0, pivot(1 - level))
+    blind = ~(error > 0) & boot.varies
+    if not is_traced(blind) and blind.any():
+        request.doubt(
+            "The sample's standard error is zero or NaN although the replicates vary, as for a "
+            "statistic that moves by steps. So the studentized interval is NaN: use another method."
+        )
+    centre = xp.where(blind, np.nan, boot.estimate)
+    return lambda level: centre - error * xp.where(error == 0, 0, pivot(1 - level))
 
 
 STUDENTIZED = Method(_studentized)
@@ -148,12 +157,12 @@ def studentize(
     parts: Parts,
     se: Callable[..., PyTree] | None,
     count: int,
-    independent_rows: bool,
+    traits: Sequence[Traits],
 ) -> tuple[Array, Array]:
     """Return the sample's standard error, and ``count`` studentized replicates."""
     problem = problem.on_host()  # Beside NumPy code, ``se`` is seldom JAX code.
     both = inspect(
-        replace(problem.call, statistic=_with_error(problem, se, independent_rows)),
+        replace(problem.call, statistic=_with_error(problem, se, traits)),
         problem.data,
         problem.seed,
     )
@@ -187,26 +196,24 @@ def _zero_if_rounding(problem: Problem, errors: Array, of_sample: Array) -> Arra
 
 
 def _with_error(
-    problem: Problem, se: Callable[..., PyTree] | None, independent_rows: bool
+    problem: Problem, se: Callable[..., PyTree] | None, traits: Sequence[Traits]
 ) -> Statistic:
-    """Return the statistic stacked on ``se``, or on its jackknife's standard error."""
+    """Return the statistic stacked on ``se``, or on its jackknife's or its sandwich's."""
     value = problem.call.read_statistic().starting_from(problem.layout.unflatten(problem.estimate))
+    name = f"{value.name} and its se"
     if se is not None:
         require_function(se, "se")
         error = as_statistic(se)
-    elif independent_rows and not value.in_python:
+    elif all(each.independent_rows for each in traits) and not value.in_python:
         warn_if_draws_follow_places(problem, "Pass se=, use another interval")
         error = _JackknifeError(problem)
     else:
-        raise ValueError(
-            "With this scheme or statistic, the studentized interval needs the standard error as "
-            "a function of the data: ci(method='studentized', se=lambda x: ...)."
-        )
+        return with_sandwich(name, value, problem, traits)
     takes_args = se is not None and _takes_arguments(
         se, len(problem.call.data) + len(problem.call.args)
     )
     inner = [each.inner if isinstance(each, OnHost) else each for each in (value, error)]
-    both = _WithError(f"{value.name} and its se", inner[0], inner[1], problem.layout, takes_args)
+    both = _WithError(name, inner[0], inner[1], problem.layout, takes_args)
     hosts = [each for each in (value, error) if isinstance(each, OnHost)]
     return replace(hosts[0], inner=both) if hosts else both
 
