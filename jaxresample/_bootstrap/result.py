@@ -50,6 +50,9 @@ _SKEWED, _SMALL = 0.04, 100
 _BETTER_METHODS = (
     "In a sample this small and skewed, ci(method='calibrated') or 'studentized' covers better."
 )
+# With fewer normal rows, BCa's 95% interval for a mean covers under 93.5%.
+_FEW = 30
+_TOO_FEW = "With so few independent rows or clusters, ci(method='calibrated') covers better."
 _NOT_KEPT = (
     "The replicates were not kept, so this is the normal approximation. For another interval, "
     "pass method= to ci."
@@ -132,7 +135,7 @@ class BootstrapResult(ResamplingResult):
     _jackknives: Jackknives | None = field(default=None, metadata=SIZED)
     """What gave the acceleration, and gives that of a function of the statistic."""
     _units: Array | np.float64 = field(default_factory=np.float64)
-    """The smallest sample's rows or clusters, if it can be calibrated. A float, for grad's sake."""
+    """The smallest sample's effective number of rows or clusters, if it can be calibrated."""
     _degrees: int | None = field(default=None, metadata=STATIC)
     """A survey design's degrees of freedom."""
     _published: bool = field(default=False, metadata=STATIC)
@@ -190,7 +193,8 @@ class BootstrapResult(ResamplingResult):
             "two-sided"; "less" for an upper bound alone; "greater" for a lower bound alone.
         se
             For "studentized": the statistic's standard error, as a function of the data. The
-            default is the jackknife of each resample.
+            default is the jackknife of each resample, or with `schemes.Clusters` or
+            `schemes.Stratified` its sandwich standard error.
         simultaneous
             If True, the band t ± q se that holds all components at once. It is a method of its
             own, so it takes neither ``method`` nor ``se``.
@@ -540,14 +544,16 @@ class BootstrapResult(ResamplingResult):
         return "Bootstrap", [f"{self.n_resamples:,} resamples each{unkept}"]
 
     def _advice(self) -> list[str]:
-        """Say if the interval may fall short: if it is normal, or the sample small and skewed."""
+        """Say if the interval may fall short: if it is normal, or the sample is small."""
         if self._replicates is None and not self._degrees:
             return [_NOT_KEPT]
-        if self._acceleration is None or not self._units:
+        if not self._units:
             return []
         limit = _SKEWED if self._units <= _SMALL else 2 * _SKEWED
         # One component in many may look skewed by chance.
-        return [_BETTER_METHODS] if np.mean(np.abs(self._acceleration) > limit) >= 1 / 4 else []
+        if self._acceleration is not None and np.mean(np.abs(self._acceleration) > limit) >= 1 / 4:
+            return [_BETTER_METHODS]
+        return [_TOO_FEW] if self._units < _FEW else []
 
     def _table(self) -> Table:
         notes = [f"{self.n_resamples:,} resamples", f"{self._default_method} interval"]

@@ -35,6 +35,14 @@ def why_no_bca(traits: Sequence[Traits]) -> str | None:
     return next((each.why_no_bca for each in traits if each.why_no_bca), None)
 
 
+def _effective_units(traits: Traits) -> float:
+    """Return the rows, or Kish's effective number of clusters, which unequal sizes lower."""
+    if traits.clusters is None or not traits.units:
+        return traits.units
+    sizes = traits.clusters.sizes.astype(float)
+    return sizes.sum() ** 2 / (sizes @ sizes)
+
+
 def summarise(
     replicates: Replicates, traits: Sequence[Traits], acceleration: Acceleration
 ) -> BootstrapResult:
@@ -62,7 +70,7 @@ def summarise(
         _bias_scale=first.bias_scale,
         block_length=lengths[0] if len(lengths) == 1 else lengths or None,
         _source=replicates.rerun,
-        _units=np.float64(min(each.units for each in traits)),
+        _units=np.float64(min(map(_effective_units, traits))),
         _degrees=degrees,
         _published=first.published,
     )

@@ -192,6 +192,25 @@ def test_only_a_small_skewed_sample_is_pointed_to_it():
     assert not advised(skewed, scheme=schemes.Poisson())
 
 
+@pytest.mark.parametrize(
+    ("sizes", "advised"),
+    [
+        ([1] * 15, True),
+        ([1] * 100, False),
+        ([5] * 12, True),
+        ([2] * 40, False),
+        ([1] * 36 + [16] * 4, True),  # Effectively 100² / 1060 = 9 clusters.
+    ],
+)
+def test_few_rows_or_clusters_are_pointed_to_it(sizes, advised):
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    x = (-1.0) ** labels * (1 + labels // 2 / len(sizes))  # In opposite pairs, so with no skew.
+    scheme = schemes.Clusters(labels) if max(sizes) > 1 else None
+    boot = jrs.bootstrap(stats.mean, x, key=0, n_resamples=999, scheme=scheme)
+    assert ("so few" in str(boot)) == ("calibrated" in str(boot)) == advised
+    assert "calibrated" not in str(boot.map(np.exp))
+
+
 def test_the_bootstrap_t_of_fewer_rows_is_not_rescaled():
     scheme = schemes.Subsample(14, replace=True)
     drawn = X[draws(lambda key: indices(key, 40, 14))[0]]
