@@ -3,7 +3,9 @@
 Everything here is in float64, so it must be called inside `bits.wide`.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jaxresample._plans.variates import fine_uniform
 
 _LEAST_MEAN_TO_REJECT = 10
 _TERMS = 48  # With a smaller mean, a count reaches this less than once in 10**17.
-_GPU_ATTEMPTS = 24  # It would report to the host at each test. All fail once in 10**13 at most.
+_GPU_ATTEMPTS = 7  # For each report to the host. With a large mean, all fail once in a million.
 _STEPS_OF_A_TREE = 16
 
 _SMALL_STIRLING_ERRORS = np.array(
@@ -68,23 +70,21 @@ def binomial(
     """
     small = trials * chance < _LEAST_MEAN_TO_REJECT
     inverted = by_inversion(fine_uniform(state, 2 * places), trials, chance)
+    propose = proposals(trials, chance)
 
     def attempt(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         position, drawn = carry
         u, v = fine_uniform(state, position), fine_uniform(state, position + 1)
-        count, ceiling = proposal(u, trials, chance)
+        count, ceiling = propose(u)
         return position + 2 * stride, jnp.where((drawn < 0) & (v <= ceiling), count, drawn)
 
     start = 2 * jnp.asarray(places, np.uint64), jnp.where(small, inverted, -1)
 
-    def until_accepted() -> jax.Array:
-        return lax.while_loop(lambda carry: any_in_batch((carry[1] < 0).any()), attempt, start)[1]
+    def several(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return lax.fori_loop(0, _GPU_ATTEMPTS, lambda _, each: attempt(each), carry, unroll=True)
 
-    def fixed_attempts() -> jax.Array:
-        drawn = lax.scan(lambda carry, _: (attempt(carry), None), start, length=_GPU_ATTEMPTS)[0][1]
-        return jnp.where(drawn < 0, jnp.round(trials * chance), drawn)
-
-    return lax.platform_dependent(cpu=until_accepted, default=fixed_attempts)
+    step = functools.partial(lax.platform_dependent, cpu=attempt, default=several)
+    return lax.while_loop(lambda carry: any_in_batch((carry[1] < 0).any()), step, start)[1]
 
 
 def by_inversion(uniform: jax.Array, trials: jax.Array, chance: jax.Array) -> jax.Array:
@@ -101,29 +101,33 @@ def by_inversion(uniform: jax.Array, trials: jax.Array, chance: jax.Array) -> ja
     return jnp.minimum(count, trials)
 
 
-def proposal(uniform: jax.Array, n: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return a count and the chance of accepting it, by Hörmann's (1993) transformed rejection."""
+def proposals(n: jax.Array, p: jax.Array) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+    """Map a uniform to a count and the chance of accepting it, as Hörmann (1993) does."""
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    u = uniform - 0.5
-    edge = 0.5 - jnp.abs(u)
-    count = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-    hat = (2.83 + 5.1 / b) * spread / (a / edge**2 + b)
-    ceiling = jnp.exp(_log_ratio_to_mode(jnp.clip(count, 0, n), n, p)) / hat
-    return count, jnp.where((count >= 0) & (count <= n), ceiling, 0)
+    height, log_ratio = (2.83 + 5.1 / b) * spread, _log_ratios_to_mode(n, p)
+
+    def propose(uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
+        u = uniform - 0.5
+        stretch = 1 / (0.5 - jnp.abs(u))
+        count = jnp.floor((2 * a * stretch + b) * u + n * p + 0.5)
+        ceiling = jnp.exp(log_ratio(jnp.clip(count, 0, n))) * (a * stretch**2 + b) / height
+        return count, jnp.where((count >= 0) & (count <= n), ceiling, 0)
+
+    return propose
 
 
-def _log_ratio_to_mode(k: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    """Return log(P(k) / P(mode)), in terms that do not grow with n, as log factorials would."""
+def _log_ratios_to_mode(n: jax.Array, p: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """Map k to log(P(k) / P(mode)), in terms that do not grow with n, as log factorials would."""
     mode = jnp.floor((n + 1) * p)
-    gap = k - mode
-    return (
-        gap * jnp.log(p * (n - mode + 1) / ((1 - p) * (mode + 1)))
-        - (k + 0.5) * jnp.log1p(gap / (mode + 1))
-        - (n - k + 0.5) * jnp.log1p(-gap / (n - mode + 1))
-        + (_stirling_error(mode) + _stirling_error(n - mode))
-        - (_stirling_error(k) + _stirling_error(n - k))
+    slope = jnp.log(p * (n - mode + 1) / ((1 - p) * (mode + 1)))
+    error = _stirling_error(mode) + _stirling_error(n - mode)
+    return lambda k: (
+        (k - mode) * slope
+        - (k + 0.5) * jnp.log1p((k - mode) / (mode + 1))
+        - (n - k + 0.5) * jnp.log1p((mode - k) / (n - mode + 1))
+        + (error - _stirling_error(k) - _stirling_error(n - k))
     )
 
 

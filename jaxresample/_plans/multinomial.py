@@ -82,18 +82,25 @@ class ByBlocks(_OfCounts):
         def totals(key: jax.Array) -> tuple[jax.Array, int]:
             words, others, is_drawn = self._draw(key)
 
-            def add(block: jax.Array, sums: jax.Array) -> jax.Array:
-                rows = lax.dynamic_slice_in_dim(table, block * _BLOCK, _BLOCK)
+            def of_words(block: jax.Array, rows: jax.Array) -> jax.Array:
                 places = lax.iota(np.int32, _WORDS)
-                drawn = (take(rows, each) for each in _digits(key, block * _WORDS + places))
-                is_used = (places < take(words, block))[:, None]
-                of_words = jnp.where(is_used, functools.reduce(lax.add, drawn), 0)
-                return sums + sum_rows(of_words, placement)
+                digits = _digits(key, block * _WORDS + places)
+                drawn = functools.reduce(lax.add, (take(rows, each) for each in digits))
+                return jnp.where((places < take(words, block))[:, None], drawn, 0)
+
+            def add(sums: jax.Array, block: jax.Array) -> tuple[jax.Array, None]:
+                rows = lax.dynamic_slice_in_dim(table, block * _BLOCK, _BLOCK)
+                return sums + sum_rows(of_words(block, rows), placement), None
 
             start = sum_rows(jnp.where(is_drawn[:, None], take(table, others), 0), placement)
-            step = jax.checkpoint(add, prevent_cse=False) if placement.traced else add
-            blocks = lax.iota(np.int32, len(words))
-            return lax.scan(lambda sums, at: (step(at, sums), None), start, blocks)[0], self.size
+            blocks, width = lax.iota(np.int32, len(words)), table.shape[1]
+            if placement.on_cpu:
+                step = jax.checkpoint(add, prevent_cse=False) if placement.traced else add
+                return lax.scan(step, start, blocks)[0], self.size
+            # A loop would cost a GPU several launches for each block.
+            whole = table[: len(words) * _BLOCK].reshape(-1, _BLOCK, width)
+            terms = jax.vmap(of_words)(blocks, whole).reshape(-1, width)
+            return start + sum_rows(terms, placement), self.size
 
         return totals
 
