@@ -18,7 +18,8 @@ _MOST_DISTINCT = 256
 def faster_scheme(problem: Problem, design: Design) -> str | None:
     """Return the advice, short enough to leave room for the bar, or None."""
     data, statistic = problem.data, problem.statistic
-    if max(data.sizes) < _FEWEST_ROWS or problem.engine.traced or statistic.in_python:
+    unseen = problem.engine.traced or problem.call.progress is False
+    if unseen or max(data.sizes) < _FEWEST_ROWS or statistic.in_python:
         return None
     # The built-in quantiles already cost the same at any size.
     if statistic.smooth is False or any(type(x) is not Ordinary for x in design.schemes):

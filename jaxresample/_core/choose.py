@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from jaxresample._base.arrays import PyTree, Sample
+from jaxresample._core.counted import identity_on
 from jaxresample._core.inspect import Problem
 from jaxresample._core.padding import OnLeadingRows
 from jaxresample._plans.base import Plan
@@ -46,9 +47,9 @@ def choose(
         if all(traced) and (strategy := choose_padded(problem, traced, name, sizes)):
             return strategy
     arguments, identity = problem.on_device.arguments, None
-    if name and not problem.data.counts:
+    if name:
         with problem.engine.precision():
-            identity = problem.statistic.identity_on(arguments, totals)
+            identity = identity_on(problem.statistic, problem.on_device, totals)
     return Strategy(
         identity and (identity, name, problem.data.paired),
         arguments,

@@ -1,6 +1,6 @@
-"""Evaluates a statistic on rows that each stand for a count of equal rows."""
+"""The sample as it stands, whose rows may each stand for a count of equal rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,10 +10,23 @@ from jaxresample._base.arrays import PyTree, Sample, float_type
 from jaxresample._data.data import Data
 from jaxresample._derive.sizes import UNKNOWN
 from jaxresample._engine import Engine
-from jaxresample._plans.base import PlannedSample
+from jaxresample._plans.base import Plan, PlannedSample
 from jaxresample._plans.counted import Counted
+from jaxresample._plans.deletion import Unchanged
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.derived import Derived
+
+
+def unchanged_plans(data: Data) -> list[Plan]:
+    """Return the plan that leaves each sample as it is."""
+    return [Counted(x) for x in data.counts] if data.counts else [Unchanged() for _ in data.sizes]
+
+
+def identity_on(
+    statistic: Statistic, data: Data, totals: tuple[int, ...] | None = None
+) -> Hashable:
+    """Return what a program may be cached under, or None, since it would hold the counts."""
+    return None if data.counts else statistic.identity_on(data.arguments, totals)
 
 
 def with_its_counts(statistic: Statistic, data: Data, engine: Engine) -> Callable[[Sample], PyTree]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, is_traced
 from jaxresample._core.call import Call
-from jaxresample._core.counted import with_its_counts
+from jaxresample._core.counted import identity_on, with_its_counts
 from jaxresample._core.fallback import evaluate_anywhere
 from jaxresample._core.padding import Padding
 from jaxresample._core.reference import attempt
@@ -189,8 +189,8 @@ def _inspect(
     on_device = data
     if value is None:
         padding, on_device = None, replace(data, arguments=engine.put(data.arguments))
-        if not (data.why_in_python or data.counts):
-            identity = engine.precision()(statistic.identity_on)(on_device.arguments)
+        if not data.why_in_python:
+            identity = engine.precision()(identity_on)(statistic, on_device)
         value, needs_python = evaluate_anywhere(
             engine,
             statistic.name,

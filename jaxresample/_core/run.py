@@ -13,14 +13,14 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, namespace, take
 from jaxresample._core.choose import Strategy, choose
+from jaxresample._core.counted import unchanged_plans
 from jaxresample._core.deferred import prepare_deferring
 from jaxresample._core.inspect import Problem
 from jaxresample._engine import Job
 from jaxresample._engine.finishing import Deliver, Finish
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._plans.base import Plan, PlannedSample
-from jaxresample._plans.counted import Counted
-from jaxresample._plans.deletion import DeleteOne, Unchanged
+from jaxresample._plans.deletion import DeleteOne
 from jaxresample._statistics.base import Route, Shortcut, Statistic
 from jaxresample._statistics.keys import key_of_replicate
 
@@ -193,8 +193,7 @@ def stage_on_one_sample(
 
 def plans_varying(problem: Problem, sample: int, plan: Plan) -> list[Plan]:
     """Return plans that apply ``plan`` to one sample, and leave the others as they are."""
-    data = problem.data
-    others = map(Counted, data.counts) if data.counts else (Unchanged() for _ in data.sizes)
+    others = unchanged_plans(problem.data)
     return [plan if at == sample else other for at, other in enumerate(others)]
 
 

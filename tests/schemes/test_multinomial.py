@@ -14,6 +14,7 @@ import jaxresample as jrs
 from jaxresample import stats
 from jaxresample._plans.multinomial import ByBlocks
 from jaxresample.schemes import Multinomial, Poisson
+from tests.gpu_routes import as_on_a_gpu
 
 VALUES = np.array([4.0, 1, 9, 2, 30, 7])
 COUNTS = np.array([120, 210, 33, 0, 2, 85])
@@ -242,6 +243,26 @@ def test_every_route_through_blocks_gives_the_same_replicates(statistic):
         for each in (statistic, by_weights)
     )
     np.testing.assert_allclose([found.bias, found.se], [expected.bias, expected.se], rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [COUNTS, None])
+def test_a_gpu_draws_the_same(counts):
+    def run():
+        boot = counted(lambda v: v.var(), counts, LONG if counts is None else VALUES)
+        return boot.replicates
+
+    with as_on_a_gpu():
+        found = run()
+    np.testing.assert_allclose(found, run(), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_equal_shapes_with_other_counts_share_no_answer():
+    for counts in (COUNTS + 50, COUNTS[::-1] + 50):
+        boot, rows = counted(stats.mean, counts), np.repeat(VALUES, counts)
+        assert boot.estimate == pytest.approx(rows.mean())
+        assert boot._acceleration == pytest.approx(scipy.stats.skew(rows) / 6 / len(rows) ** 0.5)
 
 
 def test_the_bar_points_to_it(capsys):
