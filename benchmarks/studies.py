@@ -17,7 +17,6 @@ LEVEL, RESAMPLES = 0.05, 999
 GAP = jrs.stats.difference(jrs.stats.mean)
 SIZES, CORRELATION, SETS_AN_ASSIGNMENT = np.geomspace(10, 100, 10).round().astype(int), 0.3, 96
 SETS, ROWS = 4000, 40
-METHODS = ["studentized", "bca"]
 SIMULATIONS, SAMPLE, SIMULATIONS_IN_A_LOOP = 1000, 50, 100
 
 
@@ -67,10 +66,10 @@ def few_clusters():
 
         def analyse(key, x, labels=labels):
             boot = jrs.bootstrap(jrs.stats.mean, x, key=key, scheme=jrs.schemes.Clusters(labels))
-            return [boot.ci(method=each) for each in METHODS]
+            return boot.ci(method="studentized")
 
-        intervals = over_data_sets(analyse)(values)
-        figures[f"12 clusters of {name} rows"] = [coverage.cell(each, 0) for each in intervals]
+        interval = over_data_sets(analyse)(values)
+        figures[f"12 clusters of {name} rows"] = coverage.cell(interval, 0)
     return figures
 
 
@@ -124,8 +123,8 @@ def table(figures):
         header = ["Test", f"True nulls rejected at {LEVEL:.0%}, percent"]
         tables.append(markdown(header, sizes.items()))
     if covered := figures.get("few_clusters"):
-        header = ["Coverage of 95% intervals (width), mean of", *METHODS]
-        tables.append(markdown(header, [[name, *cells] for name, cells in covered.items()]))
+        header = ["Mean of", "Coverage of the 95% studentized interval (width)"]
+        tables.append(markdown(header, covered.items()))
     if times := figures.get("speed"):
         work = f"Two samples of {SAMPLE}, {SIMULATIONS:,} tests with B = {RESAMPLES}"
         ours = next(iter(times.values()))
