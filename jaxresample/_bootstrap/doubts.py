@@ -19,6 +19,7 @@ from jaxresample._core.inspect import Problem, inspect
 from jaxresample._core.positions import warn_if_rows_are_captured
 from jaxresample._core.run import run
 from jaxresample._data.data import Data
+from jaxresample._engine.threads import map_blocks
 from jaxresample._results.base import count_of
 from jaxresample._results.checks import ENOUGH_TO_JUDGE, warn_if_wild
 from jaxresample._results.distribution import Distribution
@@ -80,7 +81,13 @@ def warn_of_replicates(
 def _warn_if_piled_up(problem: Problem, replicates: Array, moments: Moments) -> None:
     xp = namespace(replicates)
     reach = moments.spread(0) / 1000 + 4 * problem.epsilon * xp.abs(problem.estimate)
-    near = (abs(replicates - problem.estimate[None]) <= reach[None]).mean(axis=0)
+
+    def share_near(columns: slice) -> Array:
+        gaps = abs(replicates[:, columns] - problem.estimate[None, columns])
+        return (gaps <= reach[None, columns]).mean(axis=0).max()
+
+    strips = map_blocks(share_near, *replicates.shape[::-1]) if xp is np else []
+    near = max(strips) if strips else share_near(slice(None))
 
     def count_ties() -> None:
         below, tied = Distribution.of(replicates).shares_around(problem.estimate, problem.epsilon)
@@ -96,7 +103,7 @@ def _warn_if_piled_up(problem: Problem, replicates: Array, moments: Moments) -> 
                 cause=OneOf(_CAUSES_OF_A_PILE, _is_due_to_ties(problem, problem.estimate[at])),
             )
 
-    check_if(near.max() >= _PILE / 2, count_ties)  # Most runs end here, with nothing sorted.
+    check_if(near >= _PILE / 2, count_ties)  # Most runs end here, with nothing sorted.
 
 
 def _is_due_to_ties(problem: Problem, estimate: Array) -> Flag:

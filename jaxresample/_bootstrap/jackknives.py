@@ -36,6 +36,8 @@ from jaxresample._schemes.base import Traits
 # skewness of sums, so grouping leaves it the same, to within about 0.002.
 _LARGEST_EXACT = 1024
 _GROUPS = 256
+# A linear jackknife does too, if it would hold more values than this, and than groups need indices.
+_MOST_VALUES, _INDICES_FOR_A_ROW = 2**25, 4
 _MOST_STAND_INS = 16
 _COPIES = 8
 
@@ -104,7 +106,9 @@ def _jackknife(problem: Problem, sample: int, traits: Traits) -> Callable[[], In
 
 
 def leaves_out_each_row(problem: Problem, rows: int) -> bool:
-    fits = not memory_shortage(rows * problem.layout.size, _COPIES)
+    values = rows * problem.layout.size
+    few = values <= max(_MOST_VALUES, _INDICES_FOR_A_ROW * rows)
+    fits = few and not memory_shortage(values, _COPIES)
     return rows <= _LARGEST_EXACT or (fits and problem.has_linear_jackknife)
 
 

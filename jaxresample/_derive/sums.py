@@ -65,8 +65,12 @@ class SumsInterpreter(Interpreter):
         self.features = [shared if pooled else Features(pivot_rows) for _ in totals]
         self.lost_digits: list[jax.Array] = []
         """For each sum over the rows, whether rounding spoilt it."""
-        self._sums, self._pooled = sums, pooled
+        self._totals_and_sums = sums and [
+            jnp.concatenate([total[None], each]) for total, each in zip(totals, sums, strict=True)
+        ]
+        self._pooled = pooled
         self._widest = _WIDEST
+        self._as_atoms: dict[Value, Polynomial] = {}
         self._varying: set[Value] = set()
         self._names: dict[Value, Hashable] = {}
         self._numbers: dict[Hashable, int] = {}
@@ -127,7 +131,10 @@ class SumsInterpreter(Interpreter):
                 source.inputs[0].dtype, value.dtype
             ):
                 return self.polynomial(source.inputs[0], axis, step)
-        return self.atoms(self.name_of(value), self.read(value), value.row_axes[0], sample)
+        if value not in self._as_atoms:  # Each of a table's columns may ask for it.
+            found = self.atoms(self.name_of(value), self.read(value), value.row_axes[0], sample)
+            self._as_atoms[value] = found
+        return self._as_atoms[value]
 
     def atoms(
         self,
@@ -167,8 +174,10 @@ class SumsInterpreter(Interpreter):
         """Return the weighted sum over the rows, and note any loss. ``exact`` totals are counts."""
         features = self.features[sample]
         places = features.places_among_totals(polynomial.monomials)
-        sums = jnp.zeros(places.max(), self.dtype) if self._sums is None else self._sums[sample]
-        totals = pick_columns(jnp.concatenate([self.totals[sample][None], sums]), places)
+        known = self._totals_and_sums
+        totals = (
+            pick_columns(known[sample], places) if known else jnp.zeros(len(places), self.dtype)
+        )
         terms, unit = polynomial.coefficients * totals, float(jnp.finfo(self.dtype).eps)
         total, size = polynomial.add_up(terms), polynomial.add_up(jnp.abs(terms))
         if features.pivot_rows and not exact:

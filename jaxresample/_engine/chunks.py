@@ -30,6 +30,7 @@ _SLICE_ELEMENTS = 2**12
 _LONG_SLICE_ELEMENTS = 2**19
 _NEED_LONG_SLICES = {"dot_general", "scan", "sort", "while"}
 _LARGEST_SLICE = 2**8
+_SLICE_FOR_A_PRODUCT = 2**4  # With fewer, it waits for a large operand to come from memory.
 _CPU_CHUNK_ELEMENTS = 2**21
 # A trace is not cut into slices, and has one chunk in hand for all the cores.
 _TRACED_CHUNK_ELEMENTS = 2**18
@@ -75,6 +76,8 @@ class Cost:
     """The largest array that a GPU needs and the graph does not show."""
     history: int = 0
     """The floats that its loops make over all their steps, which reverse mode may store."""
+    factor: int = 0
+    """The largest operand of a matrix product, which every slice reads whole."""
 
 
 def cost_of(graph: Graph) -> Cost:
@@ -92,7 +95,9 @@ def cost_of(graph: Graph) -> Cost:
     open_ended = bool(Graph((), own, ()).primitive_names() & _OPEN_ENDED)
     long_slices = bool(names & _NEED_LONG_SLICES)
     width, history = max(cost.width, result), _history(equations, looping=False)
-    return Cost(width, cost.work, long_slices, result, open_ended, cost.hidden, history)
+    return Cost(
+        width, cost.work, long_slices, result, open_ended, cost.hidden, history, cost.factor
+    )
 
 
 def work_of(graph: Graph) -> int:
@@ -103,7 +108,8 @@ def work_of(graph: Graph) -> int:
 def slice_size(cost: Cost) -> int:
     """How many replicates a CPU should vectorise over."""
     elements = _LONG_SLICE_ELEMENTS if cost.needs_long_slices else _SLICE_ELEMENTS
-    return power_of_two_below(min(elements // cost.width, _LARGEST_SLICE))
+    least = min(cost.factor // cost.width, _SLICE_FOR_A_PRODUCT)
+    return power_of_two_below(min(max(elements // cost.width, least), _LARGEST_SLICE))
 
 
 def in_slices(
@@ -237,15 +243,17 @@ def _history(equations: Sequence[core.JaxprEqn], looping: bool) -> int:
 
 
 def _cost(equations: Sequence[core.JaxprEqn]) -> Cost:
-    width = work = hidden = 1
+    width = work = hidden = factor = 1
     for equation in equations:
         size = max(map(_size, equation.outvars), default=0)
         nested = [_cost(graph.equations) for graph in nested_graphs(equation)]
         trips = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_TRIPS}
         width = max(width, size, *(cost.width for cost in nested))
         hidden = max(hidden, _hidden_size(equation), *(cost.hidden for cost in nested))
+        factors = equation.invars if equation.primitive.name == "dot_general" else ()
+        factor = max([factor, *map(_size, factors), *(cost.factor for cost in nested)])
         work += size + _inner_work(equation)
         if equation.primitive.name == "while":  # It may well visit all of its largest operand.
             work += _STEPS_PER_VISIT * max(map(_size, equation.invars))
         work += (trips.get(equation.primitive.name) or 1) * sum(c.work for c in nested)
-    return Cost(width, work, hidden=hidden)
+    return Cost(width, work, hidden=hidden, factor=factor)

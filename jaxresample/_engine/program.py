@@ -144,7 +144,9 @@ class Program:
         if not self.placement.on_cpu:
             return self.graph.replay(values, {})
         faster = cpu.SORT_IN_XLA if self.placement.sharded else cpu.SORT_IN_NUMPY
-        if repeated and not self.cost.needs_long_slices and cpu.folding_pays(self.graph):
+        if not repeated:
+            faster = {**faster, **cpu.WIDE_SUMS}
+        elif not self.cost.needs_long_slices and cpu.folding_pays(self.graph):
             faster = {**faster, **cpu.FOLDED_REDUCTIONS}
         return self.graph.replay(values, faster, into_draws=jax.config.read("jax_enable_x64"))
 

@@ -13,6 +13,7 @@ from jaxresample._jaxpr import versions
 from jaxresample._jaxpr.graph import Graph, Rewrites, bind
 
 _SHORTEST_FOR_NUMPY = 16
+_WIDE_ROW, _FEWEST_FOR_A_PRODUCT = 2**9, 2**17
 _FOLDS = 8
 _SHORTEST_FOLDED = 128
 _MOST_FOLDED = 2**13  # Beyond the cache, reading eight stretches at once is slower than one.
@@ -98,6 +99,16 @@ def _folded(
         return result
     return combine(result, bind(equation, lax.slice_in_dim(values, -spare, None, axis=axis)))
 
+
+def _sum_by_product(equation: core.JaxprEqn, values: jax.Array) -> jax.Array:
+    """Add up wide rows by a matrix product. XLA would walk down each column, out of the cache."""
+    of_floats = equation.params["axes"] == (0,) and values.dtype.name in ("float32", "float64")
+    if of_floats and values.size >= max(_FEWEST_FOR_A_PRODUCT, _WIDE_ROW * len(values)):
+        return jnp.tensordot(jnp.ones(len(values), values.dtype), values, 1, precision="highest")
+    return bind(equation, values)
+
+
+WIDE_SUMS: Rewrites = {"reduce_sum": _sum_by_product}
 
 SORT_IN_NUMPY: Rewrites = {"sort": _sort_in_numpy}
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 
 from jaxresample._jaxpr.graph import Atom, Graph, Rewrites, bind, is_float, nested_graphs, type_of
@@ -117,13 +116,27 @@ def first_order_error(
                 return result
             terms = max(type_of(equation.invars[0]).size // max(result.size, 1), 1)
             unit = float(jnp.finfo(result.dtype).eps) * (1 + terms**0.25) / 2
-            error = unit * _sign(trial, next(steps), result.dtype) * lax.stop_gradient(result)
-            return result + amount.astype(result.dtype) * jnp.nan_to_num(error, posinf=0, neginf=0)
+            share = unit * _sign(trial, next(steps), result.dtype)
+            return _with_relative_error(result, amount.astype(result.dtype) * share)
 
         return graph.replay([*constants, *values], dict.fromkeys(_ROUNDED, rounded))
 
     zero = jnp.zeros((), inputs[0].dtype)
     return jax.jvp(with_rounding, (zero, *inputs), (zero + 1, *errors))[1]
+
+
+@jax.custom_jvp
+def _with_relative_error(value: jax.Array, share: jax.Array) -> jax.Array:
+    """Return ``value * (1 + share)`` for a share of zero. Trials then differ only in tangents."""
+    return value
+
+
+@_with_relative_error.defjvp
+def _relative_error(
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (value, _), (change, share) = primals, tangents
+    return value, change + share * jnp.where(jnp.isfinite(value), value, 0)
 
 
 def _sign(trial: jax.Array, step: int, dtype: np.dtype) -> jax.Array:

@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxresample._base.arrays import PyTree
+from jaxresample._jaxpr.alike import trace_in_batches
 from jaxresample._jaxpr.graph import Atom, Graph, Origin, Trace, bind, results_of, trace, type_of
 
 
@@ -30,7 +31,7 @@ class Stages:
         varying: PyTree,
     ) -> "Stages":
         """Split a function whose first result does not depend on ``varying``."""
-        graph, constants, (early, late) = trace(function, fixed, varying)
+        graph, constants, (early, late) = trace_in_batches(function, fixed, varying)
         first, count = len(constants), len(jax.tree.leaves(early))
         last = first + len(jax.tree.leaves(fixed))
         of_fixed, of_varying = (

@@ -12,13 +12,12 @@ import jax
 import numpy as np
 
 from jaxresample._base.arrays import Array, divide, namespace
-from jaxresample._engine.threads import map_blocks
+from jaxresample._engine.threads import map_blocks, map_tiles
 
 # A replicate this close to the estimate, in interquartile ranges, differs by rounding alone.
 _TIE_SPREAD = 1e-7
 _TIE_ULPS = 2
 _FEW_VALUES = 2**15
-_CACHE_LINE = 8  # In float64 values: fewer replicates at a time would write each line again.
 
 # For `percentiles`, which sorts only the tails of a long run.
 _FEWEST_REPLICATES, _FEWEST_VALUES = 2**13, 2**15
@@ -54,8 +53,8 @@ class Distribution:
         ordered = np.empty(replicates.mT.shape, replicates.dtype)
         count = np.full(ordered.shape[:-1], ordered.shape[-1])
 
-        def transpose(rows: slice) -> None:
-            ordered[..., rows] = replicates[..., rows, :].mT
+        def transpose(rows: slice, components: slice) -> None:
+            ordered[..., components, rows] = replicates[..., rows, components].mT
 
         def sort(components: slice) -> None:
             # Sorting rows in place is several times faster than sorting a strided copy.
@@ -66,7 +65,7 @@ class Distribution:
                 count[..., components] -= failed.sum(axis=-1)
             block.sort()
 
-        map_blocks(transpose, ordered.shape[-1], ordered.shape[-2], least=_CACHE_LINE)
+        map_tiles(transpose, *replicates.shape[-2:])
         map_blocks(sort, ordered.shape[-2], ordered.shape[-1])
         return cls(ordered, count)
 

@@ -4,6 +4,7 @@ import gc
 import tracemalloc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -11,11 +12,15 @@ from numpy.testing import assert_allclose
 
 import jaxresample as jrs
 from jaxresample import stats
+from jaxresample._bootstrap import jackknives
 from jaxresample._data import grouping
 from jaxresample._engine import Engine, memory
-from jaxresample._jaxpr.graph import nested_graphs
+from jaxresample._engine.chunks import cost_of, slice_size
+from jaxresample._jaxpr import cpu
+from jaxresample._jaxpr.graph import nested_graphs, trace
 from jaxresample._plans.deletion import LeaveWindowOut
 from jaxresample._results.moments import Moments
+from tests.helpers import Z
 
 
 @pytest.fixture
@@ -150,3 +155,57 @@ def test_too_many_groups_are_refused_before_they_are_made(monkeypatch):
     with pytest.raises(ValueError, match=r"each of 100,000 groups needs .* coarser labels"):
         by_groups_of_five(100_000, keep_replicates=False)
     assert len(made) == 1
+
+
+def test_the_program_of_separate_columns_does_not_grow_with_them(programs):
+    def arithmetic_for(count):
+        programs.clear()
+        x = normal(40, count)
+        jrs.bootstrap(lambda d: [d[:, j].mean() for j in range(count)], x, n_resamples=9, key=0)
+        return sum(name in ("add", "mul", "div") for name in steps_in(programs[0].graph))
+
+    assert arithmetic_for(30) == arithmetic_for(20)
+
+
+def test_a_large_table_is_read_once_for_several_replicates():
+    def replicate(table, number):
+        return (jnp.arange(32.0) * number) @ table
+
+    graph, _, _ = trace(replicate, jax.ShapeDtypeStruct((32, 2**19), np.float32), np.int32(0))
+    assert slice_size(cost_of(graph)) == 16
+
+
+def test_sums_of_wide_rows_keep_each_columns_own_infinities():
+    x = normal(40, 2**12).astype(np.float32)
+    x[3, :3], x[5, 1] = (np.inf, np.inf, np.nan), -np.inf
+    graph, _, _ = trace(lambda table: table.sum(axis=0), x)
+    by_product = jax.make_jaxpr(lambda table: graph.replay([table], cpu.WIDE_SUMS))(x)
+    assert "dot_general" in str(by_product)
+    with np.errstate(invalid="ignore"):
+        assert_allclose(graph.replay([x], cpu.WIDE_SUMS)[0], x.sum(axis=0), atol=1e-4)
+
+
+def test_a_jackknife_of_too_many_values_leaves_out_groups(monkeypatch):
+    monkeypatch.setattr(jackknives, "_MOST_VALUES", 2**14)
+    x = normal(5000, 8) ** 2
+    boot = jrs.bootstrap(stats.mean, x, n_resamples=9, key=0)
+    assert len(boot._jackknives.parts[0].values) <= 256
+    error = np.sqrt(6 / 250) / (6 * np.sqrt(250))  # That of the skewness of 250 groups.
+    exact = scipy.stats.skew(x) / (6 * np.sqrt(len(x)))
+    assert_allclose(boot._acceleration, exact, atol=Z * error)
+
+
+def test_a_pile_in_the_last_of_many_columns_is_found():
+    x = normal(20, 3000)
+    with pytest.warns(jrs.ResampleWarning, match="pile up"):
+        jrs.bootstrap(
+            lambda d: jnp.append(d.mean(axis=0), d[:, 0].max()), x, n_resamples=199, key=0
+        )
+
+
+def test_intervals_of_many_columns_come_from_their_own_replicates():
+    boot = jrs.bootstrap(stats.mean, normal(20, 2500), n_resamples=299, key=0)
+    ordered = np.sort(boot.replicates, axis=0)
+    low, high = boot.ci(0.9, method="percentile")
+    assert ((ordered[13] <= low) & (low <= ordered[15])).all()
+    assert ((ordered[-16] <= high) & (high <= ordered[-14])).all()
