@@ -16,7 +16,8 @@ from jaxresample.__main__ import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-TESTED_APART = [ROOT / "docs/recipes.md", *refresh.PAGES]
+RECIPES = ROOT / "docs/recipes.md"
+TESTED_APART = [RECIPES, *refresh.PAGES]
 
 
 def examples(page):
