@@ -38,6 +38,7 @@ _STORED = {
     "ModelSelectionResult": "_prediction.result:ModelSelectionResult",
     "Moments": "_results.moments:Moments",
     "ParametricTestResult": "_hypothesis.result:ParametricTestResult",
+    "PowerResult": "_hypothesis.power_result:PowerResult",
     "Products": "_results.moments:Products",
     "Replaced": "_bootstrap.acceleration:Replaced",
     "Shifts": "_bootstrap.acceleration:Influences",

@@ -1,5 +1,7 @@
 """Power, against exact sums, Student's test and the ordinary permutation test."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -17,6 +19,7 @@ NORMAL = scipy.stats.zscore(scipy.stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
 
 def test_normal_samples_have_the_power_of_students_test():
     curve = jrs.power(MEAN_GAP, NORMAL + 0.5, NORMAL, sizes=40, n_simulations=4000, key=0)
+    curve = pickle.loads(pickle.dumps(curve))
     # Random arrangements lose a little power.
     share_near(curve.power, TTestIndPower().power(0.5, 40, 0.05), 4000, slack=0.01)
     close(curve.se, np.sqrt(curve.power * (1 - curve.power) / 4000))

@@ -110,6 +110,8 @@ def test_every_stored_class_has_a_stored_name():
     def descendants(cls):
         return {each for child in cls.__subclasses__() for each in (child, *descendants(child))}
 
+    for name in jrs.__all__:  # Classes load on first use.
+        getattr(jrs, name)
     named = {pkgutil.resolve_name(f"jaxresample.{home}") for home in storage._STORED.values()}
     concrete = {cls for cls in descendants(storage.Stored) if "__dataclass_fields__" in vars(cls)}
     assert {cls.__name__ for cls in concrete - named} == {"Result", "StatisticResult"}
