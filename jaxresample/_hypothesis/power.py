@@ -110,7 +110,8 @@ def power(
     if is_tracing():
         raise TypeError("power cannot run under jit, grad or vmap. Call it outside: it compiles.")
     alpha, alternative = fraction("alpha", alpha), one_of("alternative", alternative, ALTERNATIVES)
-    each_size = [whole_number("Each of sizes", x, 2) for x in np.ravel(sizes).tolist()]
+    listed = np.atleast_1d(np.asarray(sizes, object)).tolist()
+    each_size = [whole_number("Each of sizes, which all samples share,", x, 2) for x in listed]
     if not each_size:
         raise ValueError("sizes is empty. Pass the numbers of rows to try, as in sizes=[20, 40].")
     runs, count = replicate_count(n_simulations, "n_simulations"), replicate_count(n_resamples)
@@ -148,7 +149,7 @@ def power(
                     "which count as not rejecting. Try larger sizes."
                 )
     return PowerResult(
-        np.array(shares), tuple(each_size), problem.layout.title, alpha, alternative, runs
+        np.array(shares), tuple(each_size), problem.layout.title, kind, alpha, alternative, runs
     )
 
 

@@ -35,6 +35,7 @@ class PowerResult(Result):
     """The share of simulations that rejected, at each size."""
     _sizes: tuple[int, ...] = field(metadata=STATIC)
     _statistic: str = field(metadata=STATIC)
+    _kind: str = field(metadata=STATIC)
     alpha: float = field(metadata=STATIC)
     alternative: str = field(metadata=STATIC)
     n_simulations: int = field(metadata=STATIC)
@@ -81,7 +82,7 @@ class PowerResult(Result):
             *([f"{n:,}", f"{p:.3f}", f"{se:.3f}"] for n, p, se in rows),
         ]
         note = (
-            f"alpha: {self.alpha:g}; alternative: {self.alternative}; "
+            f"kind: {self._kind}; alpha: {self.alpha:g}; alternative: {self.alternative}; "
             f"{self.n_simulations:,} simulations a size"
         )
         title = f"Power of the permutation test of {self._statistic}"

@@ -25,6 +25,7 @@ def test_normal_samples_have_the_power_of_students_test():
     close(curve.se, np.sqrt(curve.power * (1 - curve.power) / 4000))
     assert list(curve.to_frame()) == ["size", "power", "se"]
     assert curve.to_dict()["sizes"] == [40]
+    assert "kind: independent" in repr(curve)
     assert curve.plot().get_ylabel() == "power"
     plt.close("all")
 
@@ -80,6 +81,7 @@ def test_bad_studies_are_refused():
         ({"sizes": []}, "sizes is empty"),
         ({"sizes": [10, 1]}, "at least 2"),
         ({"sizes": 2.5}, "whole number"),
+        ({"sizes": [(20, 60)]}, "all samples share"),
         ({"alpha": 5}, "alpha=0.05"),
         ({"alpha": 0.001}, "Raise n_resamples"),
         ({"key": None}, "needs a key"),
