@@ -182,6 +182,26 @@ def test_two_surveys_add_their_variances():
     se_near(boot, np.hypot(R_TOTAL[1], R_FPC[1]))
 
 
+def test_a_band_allows_for_the_degrees_of_freedom():
+    # The totals of separate strata are independent, so Šidák's level holds for each.
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"h": np.arange(24) // 8, "w": 5.0, "y": rng.normal(size=24)})
+
+    def totals(d):
+        return {h: (d.w * d.y * (d.h == h)).sum() for h in range(3)}
+
+    boot = jrs.bootstrap(totals, d, key=0, scheme=Survey("w", "h"))
+    band = boot.to_frame(simultaneous=True)
+    sidak = scipy.stats.t.ppf((1 + 0.95 ** (1 / 3)) / 2, 21)
+    close((band.high - band.estimate) / band.se, [sidak] * 3, rtol=0.04)
+
+    # Two clusters give replicates of the estimate ± se, and one component needs no widening.
+    two = jrs.bootstrap(total, d[:2], key=0, scheme=Survey("w"))
+    close(two.ci(simultaneous=True), scipy.stats.t.interval(0.95, 1, two.estimate, two.se))
+    for side in ("less", "greater"):
+        close(two.ci(alternative=side, simultaneous=True), two.ci(alternative=side))
+
+
 def test_a_survey_result_extends_maps_and_pickles():
     boot = jrs.bootstrap(total, FRAME, key=0, scheme=DESIGN, n_resamples=500)
     unkept = jrs.bootstrap(total, FRAME, key=0, scheme=DESIGN, keep_replicates=False)
@@ -195,7 +215,8 @@ def test_a_traced_call_gives_the_same(scheme):
     def summaries(y, w):
         data = {"y": y, "w": w} | {name: FRAME[name].to_numpy() for name in COLUMNS}
         boot = jrs.bootstrap(ratio_to_weight, data, key=0, scheme=scheme, n_resamples=200)
-        return jnp.array([boot.se, *boot.ci(), boot.pvalue(3.5)])
+        band = () if scheme is FAY else boot.ci(simultaneous=True)
+        return jnp.array([boot.se, *boot.ci(), boot.pvalue(3.5), *band])
 
     def ratio_to_weight(d):
         return total(d) / d["w"].sum()

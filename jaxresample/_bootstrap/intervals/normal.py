@@ -6,7 +6,12 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, divide, namespace
 from jaxresample._bootstrap.intervals.base import BootstrapDistribution, Method, Request
-from jaxresample._results.distribution import normal_quantile, percentiles, student_score
+from jaxresample._results.distribution import (
+    normal_quantile,
+    normal_share,
+    percentiles,
+    student_score,
+)
 from jaxresample._results.intervals import Bound, Tails
 from jaxresample._results.moments import deviations
 
@@ -51,5 +56,11 @@ def simultaneous_band(
     largest = xp.where(usable, scores, -np.inf).max(axis=-1, keepdims=True)
     largest = xp.where(usable.any(axis=-1, keepdims=True), largest, np.nan)
     request.doubt_if_too_few(boot.n_resamples, 1 - tails.level)
-    reach = xp.where(varies[..., 0, :], percentiles(largest)(tails.level), 0) * se
+    multiple = percentiles(largest)(tails.level)
+    if boot.degrees:
+        # A survey's se is itself uncertain: take Student's t at the tail that q has as a normal
+        # score. Few clusters give few distinct replicates, whose q can fall below one component's.
+        tail = xp.minimum(normal_share(-multiple), tails.low or 1 - tails.level)
+        multiple = -xp.asarray(student_score(boot.degrees, tail))
+    reach = xp.where(varies[..., 0, :], multiple, 0).astype(se.dtype) * se
     return tails.opened(estimate - reach, estimate + reach)
