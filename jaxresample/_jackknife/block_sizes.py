@@ -52,7 +52,8 @@ def _chosen(sample: Sample) -> int:
     if not (columns := measurements_in(sample)):
         raise ValueError("No column holds numbers to choose blocks by. Pass block_size a number.")
     table = np.asarray(as_table(columns), np.float64)
-    chains = (x - x.mean() for x in table.T if np.isfinite(x).all())
+    finite = (x[np.isfinite(x)] for x in table.T)
+    chains = (x - x.mean() for x in finite if len(x) > 1)
     times = [autocorrelation_time(each) for x in chains for each in (x, x**2)]
     blocks = max(math.isqrt(int(len(table) / max([1, *times]))), 2)
     return -(-len(table) // blocks)

@@ -22,6 +22,13 @@ def test_chosen_blocks_give_the_long_run_error(rng, phi):
     assert f"Blocks of {-(-rows // blocks):,} rows" in repr(jack)
 
 
+def test_a_missing_draw_does_not_hide_the_autocorrelation(rng):
+    x = chain(rng, 40_000, 0.9)
+    x[5] = np.nan
+    jack = jrs.jackknife(np.nanmean, x, block_size="auto", nan_policy="propagate")
+    close(len(jack.replicates), np.sqrt(40_000 / 19), rtol=0.15)
+
+
 def test_each_chain_has_its_own_size(rng):
     a, b = chain(rng, 600, 0.2), chain(rng, 1200, 0.8)
     jack = jrs.jackknife(MEAN_GAP, a, b, block_size=(20, 100))
