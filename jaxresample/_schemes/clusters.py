@@ -86,7 +86,8 @@ class Clusters(Scheme):
         if strays.any():
             raise ValueError(
                 f"Each cluster must lie in one stratum, but the cluster of row {strays.argmax()} "
-                "spans several. If strata reuse cluster labels, make the labels unique."
+                "spans several. If strata reuse cluster labels, name both columns, as in "
+                "Clusters(['stratum', 'cluster'], strata='stratum')."
             )
         return Labels(codes, "strata")
 
