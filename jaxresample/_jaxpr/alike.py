@@ -34,8 +34,9 @@ _SHORT_GRAPH = 2**7  # It compiles quickly as it is.
 _FEWEST_ALIKE = 17  # So do fewer, which may have been unrolled on purpose.
 _LARGEST_BATCH = 2**22  # In elements. Larger steps take longer to run than to compile.
 _LEAST_SHARE = 3 / 4  # Of the steps. Batching fewer saves little, and their fusions are lost.
-# In a batch a branch computes both its sides, Python may refuse, and sorted rows are read slowly.
-_NEVER_BATCHED = {"cond", "while", "pure_callback", "sort"}
+# In a batch a branch computes both its sides, and Python may refuse.
+_NEVER_BATCHED = {"cond", "while", "pure_callback"}
+_LONGEST_SORT = 16  # A batch of longer ones is read slowly. That of `typical_row` is shorter.
 
 
 class _Member(NamedTuple):
@@ -75,7 +76,7 @@ def _alike_steps(graph: Graph, sources: Sequence[int]) -> list[list[core.JaxprEq
     for step in steps:
         if _is_slice(step) and sliced[id(step.invars[0])] >= _FEWEST_ALIKE:
             key: Hashable = id(step.invars[0])  # Its many slices are alike wherever they start.
-        elif step.effects or Graph((), [step], ()).primitive_names() & _NEVER_BATCHED:
+        elif step.effects or _stays_apart(step):
             key = object()
         else:
             # Bodies must be the very same, since equal ones may have different derivative rules.
@@ -84,6 +85,13 @@ def _alike_steps(graph: Graph, sources: Sequence[int]) -> list[list[core.JaxprEq
         (group := groups.setdefault((key, *(x.aval for x in step.outvars)), [])).append(step)
         made.update(zip(map(id, step.outvars), group[0].outvars, strict=True))
     return list(groups.values())
+
+
+def _stays_apart(step: core.JaxprEqn) -> bool:
+    if step.primitive.name == "sort":
+        return type_of(step.invars[0]).shape[step.params["dimension"]] > _LONGEST_SORT
+    inner = (each for graph in nested_graphs(step) for each in graph.equations)
+    return step.primitive.name in _NEVER_BATCHED or any(map(_stays_apart, inner))
 
 
 def _in_order_of_use(graph: Graph) -> list[core.JaxprEqn]:

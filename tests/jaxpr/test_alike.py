@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxresample as jrs
-from jaxresample._jaxpr import alike
+from jaxresample._jaxpr import alike, staging
 from jaxresample._jaxpr.alike import trace_in_batches
 from jaxresample._jaxpr.graph import trace
 from tests.helpers import drawn_rows
@@ -83,6 +83,24 @@ def test_each_table_is_sliced_where_it_lies():
 
     graph, _, _ = trace_in_batches(function, [TABLE, TABLE + 1])
     assert max(x.aval.size for step in graph.equations for x in step.outvars) <= 2 * TABLE.size
+
+
+@pytest.mark.slow
+def test_means_that_skip_missing_values_are_batched(monkeypatch):
+    shares = []
+
+    def counting(*arguments):
+        traced = trace_in_batches(*arguments)
+        shares.append(len(traced[0].equations) / len(trace(*arguments)[0].equations))
+        return traced
+
+    monkeypatch.setattr(staging, "trace_in_batches", counting)
+    table, options = np.where(TABLE < 1.1, np.nan, TABLE), {"key": 0, "nan_policy": "propagate"}
+    boot = jrs.bootstrap(
+        lambda t: [np.nanmean(t[:, j]) for j in COLUMNS], table, n_resamples=9, **options
+    )
+    assert_allclose(np.transpose(boot.replicates), np.nanmean(table[drawn_rows(30, 9)], axis=1))
+    assert min(shares) < 1 / 4
 
 
 def summaries(t):
