@@ -144,15 +144,14 @@ def _trials(source: RawData, code: Code, table: Sequence[Reading]) -> Iterator[_
     usable = [
         reading
         for reading in table
-        if reading.applies(source)
-        and (code.trace if reading.compiled else not is_tracing())
+        if (code.trace if reading.compiled else not is_tracing())
         and not (typed and reading.container is FLOATS)
     ]
     if has_traced_booleans(source):  # They have no reference, and add otherwise than floats do.
         usable.sort(key=lambda reading: reading.container is not TYPED)
     references: dict[Hashable, Outcome] = {}
     for variant in source.variants():
-        for reading in usable:
+        for reading in (each for each in usable if each.applies(source)):
             trial = _try(reading, variant, code, references)
             if trial.error and variant.labels and reading.container is not FLOATS:
                 # Label columns are handed over only if the function fails without them.

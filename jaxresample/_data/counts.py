@@ -34,7 +34,7 @@ def read_counts(values: object) -> Labels:
     assert counts.values is not None
     distinct = np.array(counts.values.tolist())
     if distinct.dtype.kind not in "biuf":
-        raise TypeError("counts must be numbers: how many times each row occurs.")
+        raise TypeError("counts must be numbers below 2**53: how many times each row occurs.")
     if (
         wrong := ~np.isfinite(distinct) | (distinct < 0) | (distinct != np.floor(distinct * 1))
     ).any():

@@ -243,7 +243,10 @@ def _long_columns(value: object) -> Iterator[np.ndarray]:
         value = series.drop_nulls().to_numpy()  # A missing value would give floats.
     elif is_traced(value):
         return
-    table = np.asarray(value)
+    try:
+        table = np.atleast_1d(np.asarray(value))
+    except (TypeError, ValueError):  # It is no table, and reading it will say why.
+        return
     if not table.size or table.dtype.kind not in "iuO":
         return
     for column in table.reshape(len(table), -1).T:

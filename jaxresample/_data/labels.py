@@ -48,14 +48,14 @@ class Labels:
         # As objects, or NumPy would turn a NaN among strings into the label "nan".
         array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
         if array.ndim != 1:
-            raise ValueError(f"{name} must be 1-D, one label a row, not of shape {array.shape}.")
+            raise ValueError(f"{name} must be 1-D, one value a row, not of shape {array.shape}.")
         missing = _missing(array)
         if np.ma.isMaskedArray(values):
             missing |= np.ma.getmaskarray(values)
         if missing.any():
             raise ValueError(
-                f"{name} has a missing value, first in row {missing.argmax()}. Give every row a "
-                "label, or drop that row from the data and the labels."
+                f"{name} has a missing value, first in row {missing.argmax()}. Fill it in, or drop "
+                f"that row from the data and from {name[0].lower() + name[1:]}."
             )
         codes = _codes(array)
         return cls(codes, name, array[_first_rows(codes)], index, possible_names(values))
@@ -105,7 +105,7 @@ class Labels:
 def require_one_a_row(name: str, length: int, rows: int) -> None:
     if length != rows:
         raise ValueError(
-            f"{name} has length {length}, but the data has {rows} rows. Pass one label for each "
+            f"{name} has length {length}, but the data has {rows} rows. Pass one value for each "
             "row."
         )
 

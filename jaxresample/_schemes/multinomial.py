@@ -63,7 +63,8 @@ class Multinomial(Scheme):
         if (counts := self._counts()) is None:
             return by_blocks(row_count(data))
         counts = counts[counts > 0]
-        return ByCounts(counts, counts if row_count(data) == counts.sum() else copies_of(counts))
+        is_written_out = row_count(data) == counts.sum()
+        return ByCounts(counts, counts if is_written_out else copies_of(counts))
 
     def _counts(self) -> np.ndarray | None:
         return None if self.counts is None else np.asarray(read_counts(self.counts))
@@ -77,5 +78,5 @@ class Multinomial(Scheme):
         return with_fields(self, counts=counts)
 
     def _traits(self, rows: int) -> Traits:
-        # A resample of counted rows does not keep equal rows together, so it has no resamples.
+        # Counted rows are not the units that are drawn, so their resamples cannot be listed.
         return Traits(None, independent_rows=True, units=rows if self.counts is None else 0)

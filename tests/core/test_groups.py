@@ -116,7 +116,7 @@ def test_labels_are_plain_and_sorted(by, first):
     ("options", "message"),
     [
         ({"by": "country"}, "names a column"),
-        ({"by": ["country", "year"]}, "one label for each row"),
+        ({"by": ["country", "year"]}, "one value for each row"),
         ({"by": BY[1:]}, "by has length 35"),
         ({"by": (BY, ODD[1:])}, "length 35"),
         ({"by": [None, *BY[1:]]}, "missing value, first in row 0"),

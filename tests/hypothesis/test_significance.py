@@ -275,7 +275,7 @@ def test_step_down_max_t(alternative, extremity, rng):
     [
         (lambda: greater(MEAN_GAP, [], [1, 2]), r"data\[0\] is empty"),
         (lambda: greater(MEAN_GAP, *MICE, kind="paired"), "same length"),
-        (lambda: greater(MEAN_GAP, *MICE, strata=[1, 2]), "one label for each row"),
+        (lambda: greater(MEAN_GAP, *MICE, strata=[1, 2]), "one value for each row"),
         (lambda: greater(MEAN_GAP, *MICE), "11,440 arrangements.*key=0"),
         (lambda: greater(MEAN_GAP, range(500), range(500), exact=True), r"2\.70e\+299"),
         (lambda: greater(stats.corr, *LAW), "association"),

@@ -301,7 +301,7 @@ FRAME = pd.DataFrame(X, columns=["price", "size", "age"])
         ({"coefficient": 3}, "position 3"),
         ({"coefficient": [0, 1]}, "one column's name"),
         ({"clusters": "firm"}, "no frame"),
-        ({"clusters": LABELS[1:]}, "one label for each row"),
+        ({"clusters": LABELS[1:]}, "one value for each row"),
         ({"clusters": np.zeros(60)}, "single cluster"),
         ({"weights": "mammen"}, "'rademacher', 'webb'"),
         ({"alternative": "both"}, "Unknown alternative"),

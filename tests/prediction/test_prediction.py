@@ -218,7 +218,7 @@ COLUMN = jrs.Model(lambda x, y: (), lambda _, x: x[:, :1])
     [
         ({"split": splits.KFold(44)}, "k <= 43"),
         ({"split": splits.KFold(8, groups=GROUPS)}, "7 groups"),
-        ({"split": splits.KFold(2, strata=[0, 1])}, "one label for each row"),
+        ({"split": splits.KFold(2, strata=[0, 1])}, "one value for each row"),
         ({"split": splits.Double(repeats=2)}, "key=0"),
         ({"split": 5}, r"KFold\(5\)"),
         ({"loss": "mse"}, "'squared', 'absolute'"),
