@@ -53,7 +53,7 @@ def summarise(
     degrees = min((each.degrees for each in traits if each.degrees), default=None)
     if all(each.weights for each in traits):
         flat = replicates.estimate, replicates.moments, replicates.epsilon
-        warn_if_weights_are_ignored(*flat, str(first.weights))
+        warn_if_weights_are_ignored(replicates.layout, *flat, str(first.weights))
     return BootstrapResult(
         _layout=replicates.layout,
         _estimate=replicates.estimate,

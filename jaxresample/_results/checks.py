@@ -10,7 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, all_finite, is_traced, namespace
+from jaxresample._base.arrays import (
+    Array,
+    PyTree,
+    all_finite,
+    is_traced,
+    namespace,
+    split_last_axis,
+)
 from jaxresample._base.errors import advise
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.doubts import FAILED, UNDEFINED, OneOf, check, check_if, possibly, warn_if
@@ -45,12 +52,19 @@ def warn_of_failures(layout: Layout, estimate: Array, failed: int | Array, total
 
 @check
 def warn_if_weights_are_ignored(
-    estimate: Array, moments: Moments, epsilon: float, column: str
+    layout: Layout, estimate: Array, moments: Moments, epsilon: float, column: str
 ) -> None:
+    """Judge each returned array whole, since part of one may be fixed, as a matrix's diagonal."""
+    xp = namespace(estimate, moments.mean)
+    fixed = moments.spread(0) <= 16 * epsilon * xp.abs(estimate)
+    ignored = xp.concatenate(
+        [xp.full(each.size, each.all()) for each in split_last_axis(fixed, layout.shapes)]
+    )
     warn_if(
-        (moments.spread(0) <= 16 * epsilon * namespace(estimate).abs(estimate)).all(),
-        "No change of the weights moves the statistic, so its se is zero. Check that it weights "
+        ignored.any(),
+        "No change of the weights moves {name}, so its se is zero. Check that it weights "
         "the rows by the column {column}, and that they vary between clusters.",
+        name=OneOf(tuple(name or "the statistic" for name in layout.labels()), ignored.argmax()),
         column=repr(column),
     )
 

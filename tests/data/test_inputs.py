@@ -167,7 +167,7 @@ def test_a_statistic_that_declares_its_data():
     ("options", "message"),
     [
         ({"level": 95}, "level=0.95"),
-        ({"method": "magic"}, "'normal', 'normal_bc', 'percentile', 'basic', 'bc', 'bca'"),
+        ({"method": "magic"}, "'normal', 'normal_bc', .*'percentile', 'basic', 'bc', 'bca'"),
         ({"alternative": "both"}, "'two-sided', 'less', 'greater'"),
     ],
 )

@@ -268,6 +268,14 @@ def test_a_statistic_that_ignores_the_weights_is_noticed(scheme):
         jrs.bootstrap(lambda d: d["y"].mean(), FRAME, **options)
     with pytest.warns(jrs.ResampleWarning, match="weights the rows by the column 'w'"):
         jrs.bootstrap(jrs.on_host(lambda d: d["y"].median() + len(d.index)), FRAME, **options)
+    with pytest.warns(jrs.ResampleWarning, match="weights moves raw, so its se is zero"):
+        jrs.bootstrap(lambda d: {"total": total(d), "raw": d["y"].mean()}, FRAME, **options)
+
+
+def test_a_survey_refuses_bca_and_names_its_own_interval():
+    boot = jrs.bootstrap(total, FRAME, key=0, scheme=DESIGN, n_resamples=20)
+    with pytest.raises(ValueError, match="Use method='t'"):
+        boot.ci(method="bca")
 
 
 def test_mistakes_name_their_fix():

@@ -43,9 +43,8 @@ def _bc(boot: BootstrapDistribution, request: Request, acceleration: Array | flo
 
 def _bca(boot: BootstrapDistribution, request: Request) -> Bound:
     if boot.acceleration is None:
-        raise ValueError(
-            f"BCa is not available: {boot.why_no_bca}. Use method='percentile' or 'basic'."
-        )
+        others = "'t'" if boot.degrees else "'percentile' or 'basic'"
+        raise ValueError(f"BCa is not available: {boot.why_no_bca}. Use method={others}.")
     acceleration = now(boot.acceleration)
     xp = namespace(acceleration)
     flat, varies = xp.isnan(acceleration), boot.varies
