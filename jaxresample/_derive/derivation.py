@@ -24,6 +24,7 @@ from jaxresample._derive.tags import tag_body, tags_without_rows
 from jaxresample._derive.weights import WeightsInterpreter
 from jaxresample._engine.cache import Store, cached, noted
 from jaxresample._engine.chunks import work_of
+from jaxresample._jaxpr.division import with_exact_quotients
 from jaxresample._jaxpr.fingerprint import fingerprint
 from jaxresample._jaxpr.graph import Graph, Trace, mesh_of, trace
 from jaxresample._jaxpr.rounding import has_fragile_jump
@@ -157,7 +158,7 @@ class Derivation:
             tracer = trace_widened if self.dtype == np.float64 else trace
             with tracing_built_ins("in outline") if in_outline else contextlib.nullcontext():
                 traced = tracer(self.function, arguments)
-            self.traces[key] = with_progressions_inline(*traced, sizes)
+            self.traces[key] = with_exact_quotients(*with_progressions_inline(*traced, sizes))
         return self.traces[key]
 
     def _trace(self, sizes: tuple[int, ...]) -> Trace:

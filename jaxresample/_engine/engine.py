@@ -16,6 +16,7 @@ from jaxresample._engine.finishing import Finish
 from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
 from jaxresample._engine.settings import is_tracing, matmul_precision
+from jaxresample._jaxpr.division import with_exact_quotients
 from jaxresample._jaxpr.graph import Graph, Trace, trace, type_of
 from jaxresample._jaxpr.widening import trace_widened
 
@@ -124,7 +125,8 @@ class Engine:
     def trace(self, function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
         """Trace ``function`` at this engine's precision."""
         with self.precision():
-            return (trace_widened if self.wide else trace)(function, *arguments)
+            tracer = trace_widened if self.wide else trace
+            return with_exact_quotients(*tracer(function, *arguments))
 
     def prepare(
         self,

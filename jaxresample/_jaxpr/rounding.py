@@ -47,7 +47,7 @@ def has_fragile_jump(graph: Graph) -> bool:
     def apply(equation: core.JaxprEqn, operands: list[_Exactness]) -> list[_Exactness]:
         nonlocal fragile
         levels = _levels(operands, equation.invars)
-        fragile |= _INEXACT in levels[: _operands_that_jump(equation)]
+        fragile |= _INEXACT in levels[: operands_that_jump(equation)]
         return [_Exactness(each) for each in results(equation, levels)]
 
     def results(equation: core.JaxprEqn, levels: list[int]) -> list[int]:
@@ -83,7 +83,7 @@ def _levels(values: Sequence[object], atoms: Sequence[Atom]) -> list[int]:
     return [x if isinstance(x, _Exactness) and is_float(atom) else _EXACT for x, atom in pairs]
 
 
-def _operands_that_jump(equation: core.JaxprEqn) -> int:
+def operands_that_jump(equation: core.JaxprEqn) -> int:
     """How many of its first operands the equation is discontinuous in."""
     name, operands = equation.primitive.name, equation.invars
     if name == "sort":

@@ -89,7 +89,7 @@ def _cast(array: Any, dtype: np.dtype) -> Any:
 
 
 def _defer_if_near(first: Any, second: Any, mask: jax.Array | None, summed: bool) -> None:
-    """Rounding must not decide a jump. XLA makes ``3 / 10`` exceed 0.3, and NumPy does not."""
+    """Rounding must not decide a jump. XLA's last digit may not be NumPy's."""
     gap, slack = jnp.abs(first - second), _NEAR * (1 + jnp.abs(second))
     # A tie with a sum may be none in NumPy. Others, as of a row with its own quantile, are real.
     defer(gap < slack + _NEAR_A_SUM if summed else (gap > 0) & (gap < slack), mask)

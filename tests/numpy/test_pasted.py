@@ -109,11 +109,11 @@ def test_an_infinity_is_the_real_functions_own():
 @slow
 def test_rounding_decides_no_comparison():
     def tenths(k):
-        return np.mean(np.divide(k, 10) > 0.3)
+        return np.mean(np.multiply(k, 0.1) > 0.3)
 
     visits = FRAME.visits.to_numpy()
     with pytest.warns(jrs.ResampleWarning, match="cannot trace"):
-        close(jrs.jackknife(tenths, visits).estimate, (visits > 3).mean())
+        close(jrs.jackknife(tenths, visits).estimate, (visits >= 3).mean())  # 3 * 0.1 > 0.3
 
 
 TENTHS = np.array([2.7, 3.1, 2.9, 3.4, 2.6, 3.0, 3.3, 2.8, 3.2, 3.1, 2.9, 2.7])
