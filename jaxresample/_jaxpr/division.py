@@ -79,12 +79,20 @@ def _follow_back(graph: Graph, outputs: Sequence[bool], found: set[core.JaxprEqn
         if body := _body(equation):
             inputs = _follow_back(body, results, found)[len(body.inputs) - len(operands) :]
             reach.update(map(id, compress(operands, inputs)))
-        elif any(results) and not equation.primitive.name.startswith(("reduce", "dot")):
+        elif any(results) and not _mixes_cells(equation):
             found.add(equation)
             reach.update(id(each) for each in operands if is_float(each))
         else:
             reach.update(id(x) for x in operands[: operands_that_jump(equation)] if is_float(x))
     return [id(each) in reach for each in graph.inputs]
+
+
+def _mixes_cells(equation: core.JaxprEqn) -> bool:
+    """Whether it is a sum, a product of matrices or a decomposition, whose rounding is its own."""
+    name = equation.primitive.name
+    return name.startswith(("reduce", "dot")) or (
+        equation.primitive.multiple_results and name != "sort"
+    )
 
 
 def _body(equation: core.JaxprEqn) -> Graph | None:

@@ -45,3 +45,4 @@ def test_a_divisor_that_is_traced():
 
 def test_other_quotients_keep_their_form():
     assert jrs.explain(lambda k: jnp.std((k - k.mean()) / 10), SCORES).form == "sums"
+    assert jrs.explain(lambda k: np.polyfit(k, np.sqrt(k), 1), SCORES).form == "sums"
