@@ -201,8 +201,8 @@ class RawData:
         """Return the part of the checked data that the user's code is tried on."""
         if self.trial_rows is None:
             return data.arguments
-        each = zip(data.arguments, _masks_by_argument(data), self.rows_of(data), strict=True)
-        return tuple(take(value, (np.cumsum(kept) - 1)[rows]) for value, kept, rows in each)
+        each = zip(data.arguments, _masks_by_argument(data), self.trial_rows, strict=True)
+        return tuple(take(value, _among_kept(rows, kept)) for value, kept, rows in each)
 
     def at_trial_rows(self, unchecked: Sample) -> Sample:
         """Return the same part of data from which no row was omitted."""
@@ -215,6 +215,12 @@ def names_of(values: Sequence[object]) -> list[str]:
     if not values:
         raise TypeError("There is no data. Pass it after the statistic: f(statistic, x).")
     return [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
+
+
+def _among_kept(rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return where those of the ``rows`` that were kept lie, once the others are dropped."""
+    rows = rows[kept[rows]]
+    return rows - np.searchsorted(np.flatnonzero(~kept), rows)
 
 
 def _leaves(values: Iterable[object]) -> Iterator[object]:
