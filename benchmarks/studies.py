@@ -99,7 +99,7 @@ def speed():
     return {
         "`power`, built-in difference of means": best_time(lambda: ours(GAP))[0],
         "`power`, plain function": best_time(lambda: ours(gap))[0],
-        "SciPy, vectorised, at its best `batch`": min(batches),
+        "SciPy, vectorised, at the best `batch` from 20 to 200": min(batches),
         "SciPy, vectorised, with no `batch`": best_time(theirs)[0],
         "SciPy, one test at a time": loop * SIMULATIONS / SIMULATIONS_IN_A_LOOP,
     }
