@@ -309,7 +309,7 @@ def test_new_responses_reach_a_function_of_series(library, scheme):
 
 def test_samples_of_dates_exchange_rows():
     days = np.array([0, 2, 3, 5, 9, 11])
-    dates = np.datetime64("2020-01-01") + days
+    dates = np.datetime64("2020-01-01") + days.astype("m8[D]")
     gap = jrs.on_host(lambda a, b: (a.max() - b.min()).astype(float))
     found = jrs.permutation_test(gap, dates[:3], dates[3:])
     expected = jrs.permutation_test(lambda a, b: a.max() - b.min(), days[:3], days[3:])

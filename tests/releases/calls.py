@@ -274,7 +274,7 @@ BY_GROUP = {
 LABEL_TYPES = {
     "booleans": FLAGS,
     "floats": STRATA + 0.5,
-    "dates": np.datetime64("2024-02-28") + STRATA,
+    "dates": np.datetime64("2024-02-28") + STRATA.astype("m8[D]"),
     "categories": pd.Categorical(ARMS, ["c", "b", "a"]),
 }
 METRICS = {

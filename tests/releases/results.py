@@ -72,7 +72,9 @@ MORE_MAKERS = {
     "grouped": lambda: boot(two_means, X, by=STRATA),
     "grouped, two columns": lambda: jrs.jackknife(revenue, PANDAS, by=["arm", "half"]),
     "grouped, polars": lambda: boot(revenue, POLARS, by="half"),
-    "grouped, dates": lambda: jrs.jackknife(stats.mean, X, by=np.datetime64("2024-02-28") + STRATA),
+    "grouped, dates": lambda: jrs.jackknife(
+        stats.mean, X, by=np.datetime64("2024-02-28") + STRATA.astype("m8[D]")
+    ),
     "grouped, one failed": lambda: jrs.jackknife(stats.mean, X, by=ONE_ALONE),
     "grouped, mapped": lambda: jrs.jackknife(moments, X, by=ARMS).map(variation),
     "wild": lambda: jrs.wild_test(X, Y, 0, clusters=LABELS, key=0, n_resamples=300),
