@@ -38,7 +38,8 @@ def by_bfgs(x):
     def loss(centre, x):
         return jnp.log(jnp.cosh(x - centre)).mean()
 
-    return optimistix.minimise(loss, optimistix.BFGS(1e-6, 1e-6), x.mean(), x).value
+    # At the minimum, rounding can stall the line search, which optimistix reports as a failure.
+    return optimistix.minimise(loss, optimistix.BFGS(1e-6, 1e-6), x.mean(), x, throw=False).value
 
 
 def by_scipy(x, weights=1):
