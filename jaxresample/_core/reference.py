@@ -98,7 +98,8 @@ class Comparison:
             return Verdict()
         verdict = self._against_the_reference()
         if verdict.objection is None and (self.compiled or self._may_swallow_an_error()):
-            verdict = verdict._replace(objection=self._objection_on_a_resample())
+            objection = self._objection_on_a_resample() or self._objection_to_a_constant()
+            verdict = verdict._replace(objection=objection)
         return verdict
 
     def of_own_objects(self) -> Verdict:
@@ -237,6 +238,24 @@ class Comparison:
             if not self._follows_the_data(value, wrong, drawn):
                 break
         return objection
+
+    def _objection_to_a_constant(self) -> str | None:
+        """A constant can be right on all of a sample's own rows, and wrong on other values."""
+        source = self.source
+        meets_others = source.has_native and (source.makes_new_values or source.exchanges_rows)
+        if not meets_others or (self.compiled and not _may_have_lost_work(self.result[0])):
+            return None
+        random = np.random.default_rng(0)
+
+        def move(leaf: np.ndarray) -> np.ndarray:
+            return (leaf + (1 + np.abs(leaf)) * random.normal(size=leaf.shape)).astype(leaf.dtype)
+
+        moved = attempt(lambda: self._evaluate(jax.tree.map(move, self._arguments))).value
+        if moved is None or not np.array_equal(moved, self._value, equal_nan=True):
+            return None
+        if self._call(own_copies(source, self._rows, self.data.dtype)).error:
+            return None
+        return "it gives the same whatever the values, so it may catch an error"
 
     def _may_swallow_an_error(self) -> bool:
         """Whether Python returns a constant on arrays, which may be right on the sample alone."""

@@ -119,6 +119,7 @@ def read_typed(value: object, name: str, keeps_missing: bool = False) -> PyTree:
         # A float64 would round these, and as ids or indices they would then be other ones.
         if (np.abs(floats) > LARGEST_EXACT).any():
             why = "holds whole numbers too long for a float64. Subtract the least of them."
+            value = np.asanyarray(value)  # A list would otherwise be kept as Python's objects.
             return as_objects(TypeError(f"{full_name} {why}"))
         if keeps_missing and np.isnan(floats).any():
             return floats

@@ -139,6 +139,47 @@ def test_long_integers_keep_their_digits_though_floats_agree_on_the_sample(large
         close(jrs.jackknife(largest, ids).replicates, expected)
 
 
+@pytest.mark.filterwarnings("ignore::jaxresample.ResampleWarning")
+def test_a_list_of_long_integers_is_read_as_numpy_reads_it():
+    def spread(ids):
+        return np.cov(np.take(X, ids % 7), ids % 5)[0, 1]
+
+    ids = np.random.default_rng(1).integers(2**62, size=12)
+    expected = [spread(np.delete(ids, row)) for row in range(len(ids))]
+    close(jrs.jackknife(spread, ids.tolist()).replicates, expected)
+
+
+def rolling_spread(*samples):
+    return sum(x.rolling(3, min_periods=1).mean().var() for x in samples)
+
+
+def rolling_spread_or_zero(*samples):
+    try:
+        return rolling_spread(*samples)
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.filterwarnings("ignore::jaxresample.ResampleWarning")
+@pytest.mark.parametrize("exchanged", [False, True])
+def test_a_caught_error_is_found_though_constant_samples_hide_it(exchanged):
+    ones = pd.Series(np.ones(8))
+
+    def replicates(statistic):
+        options = {"key": 0, "n_resamples": 20}
+        if exchanged:
+            return jrs.permutation_test(statistic, ones, ones + 1, **options).replicates
+
+        def null(key, x):
+            return x + jax.random.normal(key, x.shape, x.dtype)
+
+        return jrs.bootstrap_test(statistic, ones, null=null, **options).replicates
+
+    expected = replicates(jrs.on_host(lambda *samples: rolling_spread(*map(pd.Series, samples))))
+    assert expected.max() > 0
+    close(replicates(rolling_spread_or_zero), expected)
+
+
 def test_a_sort_in_place_is_found_on_data_that_are_sorted_already():
     assert "on a resample" in jrs.explain(trims, np.sort(X)).passed_over[0]
     with pytest.warns(jrs.ResampleWarning, match="in place"):
