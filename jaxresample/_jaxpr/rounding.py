@@ -28,9 +28,10 @@ _UNROUNDED = _JUMPS | _CASTS | {
     "tile", "dynamic_slice", "dynamic_update_slice", "gather", "scatter",
 }
 # fmt: on
+_POWERS = ("mul", "dot_general", "square", "integer_pow", "pow", "sqrt")
 _ROUNDED = (
-    *("add", "sub", "mul", "div", "exp", "log", "sqrt"),
-    *("convert_element_type", "cumsum", "dot_general", "reduce_sum"),
+    *_POWERS,
+    *("add", "sub", "div", "exp", "log", "convert_element_type", "cumsum", "reduce_sum"),
 )
 _GOLDEN = 0x9E3779B9
 
@@ -111,9 +112,10 @@ def first_order_error(
 
     def with_rounding(amount: jax.Array, *values: jax.Array) -> list[jax.Array]:
         def rounded(equation: core.JaxprEqn, *operands: jax.Array) -> jax.Array:
-            result = bind(equation, *operands)
-            if not jnp.issubdtype(result.dtype, jnp.floating):
-                return result
+            if not is_float(equation.outvars[0]):
+                return bind(equation, *operands)
+            is_power = equation.primitive.name in _POWERS and all(map(is_float, equation.invars))
+            result = (_with_error_at_zero if is_power else bind)(equation, *operands)
             terms = max(type_of(equation.invars[0]).size // max(result.size, 1), 1)
             unit = float(jnp.finfo(result.dtype).eps) * (1 + terms**0.25) / 2
             share = unit * _sign(trial, next(steps), result.dtype)
@@ -123,6 +125,31 @@ def first_order_error(
 
     zero = jnp.zeros((), inputs[0].dtype)
     return jax.jvp(with_rounding, (zero, *inputs), (zero + 1, *errors))[1]
+
+
+def _with_error_at_zero(equation: core.JaxprEqn, *operands: jax.Array) -> jax.Array:
+    """Apply a product or a power. At zero its slope hides an error, or makes it infinite.
+
+    So there the error is the step's value on the moved operands, as a spread of zero needs.
+    """
+
+    def apply(*values: jax.Array) -> jax.Array:
+        return bind(equation, *values)
+
+    def with_error(
+        values: tuple[jax.Array, ...], errors: tuple[jax.Array, ...]
+    ) -> tuple[jax.Array, jax.Array]:
+        result, error = jax.jvp(apply, values, errors)
+        moved = apply(*map(jnp.add, values, errors))
+        return result, jnp.where(result == 0, _finite(error) + _finite(moved), error)
+
+    step = jax.custom_jvp(apply)
+    step.defjvp(with_error)
+    return step(*operands)
+
+
+def _finite(value: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(value), value, 0)
 
 
 @jax.custom_jvp
@@ -136,7 +163,7 @@ def _relative_error(
     primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     (value, _), (change, share) = primals, tangents
-    return value, change + share * jnp.where(jnp.isfinite(value), value, 0)
+    return value, change + share * _finite(value)
 
 
 def _sign(trial: jax.Array, step: int, dtype: np.dtype) -> jax.Array:

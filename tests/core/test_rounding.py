@@ -244,3 +244,23 @@ def test_a_variance_from_means_is_zero_on_a_constant():
     with pytest.warns(ResampleWarning, match="failed"):
         result = jrs.bootstrap(statistic, x, y, key=0, n_resamples=999)
     assert (np.isnan(result.replicates) == (np.ptp(x[drawn_rows(6, 999)], axis=1) == 0)).all()
+
+
+def gaps(a, b):
+    return (a - 3 * b) - (a - 3 * b).mean()
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [
+        lambda a, b: (a - 3 * b).std(),
+        lambda a, b: (a - 3 * b).var(),
+        lambda a, b: gaps(a, b) @ gaps(a, b),
+        lambda a, b: (gaps(a, b) ** 4).mean() ** 0.25,
+    ],
+)
+def test_spreads_that_are_zero_but_for_rounding_all_tie(spread):
+    for value in (0.7, 0.1, 1e6 + 0.3):
+        x = np.full(13, value)
+        test = jrs.permutation_test(spread, x, x, kind="association", n_resamples=99, key=0)
+        assert test.pvalue == 1
