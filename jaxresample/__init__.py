@@ -26,13 +26,13 @@ if TYPE_CHECKING:
         influence_curves,
         positive_jackknife,
     )
-    from jaxresample._jackknife.jackknife import jackknife
-    from jaxresample._jackknife.result import (
+    from jaxresample._jackknife.influence_result import (
         InfinitesimalResult,
         InfluenceCurves,
         InfluenceResult,
-        JackknifeResult,
     )
+    from jaxresample._jackknife.jackknife import jackknife
+    from jaxresample._jackknife.result import JackknifeResult
     from jaxresample._models.model import Model
     from jaxresample._prediction.bootstrap_error import bootstrap_error
     from jaxresample._prediction.cross_validation import cross_validate
@@ -120,12 +120,8 @@ _HOMES = {
     "_bootstrap.result": ["BootstrapResult"],
     "_results.grouped": ["GroupedResult"],
     "_results.intervals": ["Interval"],
-    "_jackknife.result": [
-        "InfinitesimalResult",
-        "InfluenceCurves",
-        "InfluenceResult",
-        "JackknifeResult",
-    ],
+    "_jackknife.influence_result": ["InfinitesimalResult", "InfluenceCurves", "InfluenceResult"],
+    "_jackknife.result": ["JackknifeResult"],
     "_prediction.result": [
         "BootstrapErrorResult",
         "CrossValidationResult",

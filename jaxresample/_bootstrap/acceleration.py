@@ -90,9 +90,8 @@ class GroupsLeftOut(Influences):
 
     def sums(self, influence: Array) -> tuple[Array, Array]:
         squares, cubes = super().sums(influence)
-        return squares / (N_GROUPINGS - 1), cubes * N_GROUPINGS / (N_GROUPINGS - 1) / (
-            N_GROUPINGS - 2
-        )
+        k = N_GROUPINGS
+        return squares / (k - 1), cubes * k / (k - 1) / (k - 2)
 
 
 @pytree
@@ -205,10 +204,8 @@ def _condensed(part: Influences, estimate: Array) -> list[Influences]:
         return [part]
     influence, estimate = np.asarray(part.influence(estimate), float), np.asarray(estimate, float)
     order = np.argpartition(-np.abs(_to_unit_size(influence)[0]).max(axis=1), _EXTREMES_KEPT)
-    extremes, rest = (
-        Influences(estimate - influence[order[:_EXTREMES_KEPT]]),
-        order[_EXTREMES_KEPT:],
-    )
+    largest, rest = np.split(order, [_EXTREMES_KEPT])
+    extremes = Influences(estimate - influence[largest])
     if len(estimate) <= _WIDEST_TENSOR:
         return [extremes, Tangent.of(estimate, influence[rest])]
     # Sums over random groups have nearly the same two sums of powers.

@@ -45,7 +45,7 @@ from jaxresample._engine.threads import letting_others_run
 from jaxresample._plans.deletion import DeleteOne
 from jaxresample._plans.replacement import WithReplacement
 from jaxresample._results.grouped import GroupedResult
-from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products, deviations
+from jaxresample._results.moments import Moments, Summary
 from jaxresample._schemes.base import Ordinary, Scheme, Traits
 
 _MOST_GROUPS = 16
@@ -250,12 +250,11 @@ def _summarise(
     rerun: Source,
     keep: bool,
 ) -> BootstrapResult:
-    count, kept, products = len(values), values if keep else None, None
+    count, kept = len(values), values if keep else None
     warn_of_replicates(problem, kept, moments, count)
-    if not keep and problem.layout.size <= LARGEST_COVARIANCE:
-        products = Products.of(deviations(values, problem.estimate))
+    summary = Summary(moments).with_products(values, problem.estimate, keep)
     replicates = Replicates(
-        problem.layout, problem.estimate, count, kept, moments, products, problem.epsilon, rerun
+        problem.layout, problem.estimate, count, kept, summary, problem.epsilon, rerun
     )
     traits = [Traits(None, units=rows) for rows in problem.data.sizes]
     skew = acceleration(problem, (), left_out) if keep else Acceleration()

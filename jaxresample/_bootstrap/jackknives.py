@@ -138,13 +138,13 @@ def _replaced_in_turn(strata: Labels) -> _Design:
 
 
 def _in_matched_groups(strata: Labels, in_place: bool) -> _Design:
-    """Deal the units into groups several times, each group with the same strata every time."""
+    """Group the units at random several times, each group with the same strata every time."""
     units, rng = len(strata.codes), np.random.default_rng(0)
     size = -(-units // _GROUPS)
     count = -(-units // size)
     places = np.argsort(np.arange(units) % count, kind="stable")
-    deals = [np.lexsort((rng.random(units), strata.codes))[places] for _ in range(N_GROUPINGS)]
-    orders = np.stack(deals).astype(np.int32)
+    groupings = [np.lexsort((rng.random(units), strata.codes))[places] for _ in range(N_GROUPINGS)]
+    orders = np.stack(groupings).astype(np.int32)
     stand_ins = strata.order[strata.starts][strata.codes]
 
     def rows(number: jax.Array) -> jax.Array:

@@ -4,7 +4,7 @@ Replicate i depends on the key and i alone, so they are those that the result su
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxresample._base.arrays import Array
 from jaxresample._bootstrap.acceleration import Acceleration
 from jaxresample._bootstrap.intervals.base import FIRST_FEW, BootstrapDistribution
 from jaxresample._engine.threads import progress_bar
-from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products, deviations
+from jaxresample._results.moments import Moments
 from jaxresample._results.selection import Blocks, Selection
 
 # Over 32 MiB, since glibc would keep a smaller block's memory for each thread that has made one.
@@ -83,19 +83,6 @@ def _differ(boot: BootstrapDistribution, now: Moments, rounding: Array | float) 
     slack = epsilon**0.5 * then.spread(0) + 4 * (epsilon * np.abs(boot.estimate) + rounding)
     gaps = np.maximum(np.abs(now.average - then.average), np.abs(now.spread(0) - then.spread(0)))
     return bool((np.isfinite(slack) & ~(gaps <= slack)).any())
-
-
-def summaries(blocks: Iterable[Array], estimate: Array) -> tuple[Moments, Products | None]:
-    """Return the moments of the replicates less the estimate, and their products if those fit."""
-    moments = products = None
-    for block in blocks:
-        more = Moments.around(block, estimate)
-        moments = moments.merge(more) if moments else more
-        if len(estimate) <= LARGEST_COVARIANCE:
-            pairs = Products.of(deviations(block, estimate))
-            products = products.merge(pairs) if products else pairs
-    assert moments
-    return moments, products
 
 
 def rows_in_a_block(width: int) -> int:

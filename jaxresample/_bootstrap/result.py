@@ -1,6 +1,7 @@
 """The result of `bootstrap`."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
@@ -25,7 +26,6 @@ from jaxresample._bootstrap.recomputed import (
     blocks_mapped,
     blocks_of_table,
     selection_from,
-    summaries,
 )
 from jaxresample._data.options import flag, one_of, replicate_count
 from jaxresample._engine.later import now
@@ -36,7 +36,7 @@ from jaxresample._results.base import LIVE, SIZED, STATIC, ResamplingResult, cou
 from jaxresample._results.distribution import Distribution
 from jaxresample._results.doubts import Doubts
 from jaxresample._results.intervals import END_NAMES, Interval, Tails
-from jaxresample._results.moments import Moments, Products, deviations
+from jaxresample._results.moments import Moments, Products, Summary, deviations
 from jaxresample._results.plots import Ax, Axis
 from jaxresample._results.selection import Blocks
 from jaxresample._results.table import Table
@@ -300,9 +300,11 @@ class BootstrapResult(ResamplingResult):
         )
         kept, epsilon = kept and kept.with_tables(others, rounding), max(self._epsilon, rounding)
         if self._replicates is None:
-            moments, products = summaries(source.blocks(layout.size)(self.n_resamples), estimate)
+            blocks = source.blocks(layout.size)(self.n_resamples)
+            summaries = (Summary.around(block, estimate) for block in blocks)
+            moments, products = functools.reduce(Summary.merge, summaries)
         else:
-            moments, products = Moments.around(replicates, estimate), None
+            moments, products = Summary.around(replicates, estimate, kept=True)
         with collected_doubts() as doubts:
             doubts += self._doubts.apart_from_failures()
             acceleration = kept.acceleration(layout.title) if kept else None
@@ -425,17 +427,18 @@ class BootstrapResult(ResamplingResult):
         return self._distribution.bias
 
     def _followed_by(
-        self, count: int, replicates: Array | None, moments: Moments, products: Products | None
+        self, count: int, replicates: Array | None, more: Summary
     ) -> "BootstrapResult":
         """Return the result with ``count`` more replicates appended."""
         if replicates is not None:
             replicates = namespace(replicates).concatenate([self._replicates, replicates])
+        moments, products = Summary(self._moments, self._products).merge(more)
         return replace(
             self,
             n_resamples=self.n_resamples + count,
             _replicates=replicates,
-            _moments=self._moments.merge(moments),
-            _products=self._products.merge(products) if self._products and products else None,
+            _moments=moments,
+            _products=products,
         )
 
     @property

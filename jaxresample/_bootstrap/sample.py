@@ -25,7 +25,7 @@ from jaxresample._engine import Job
 from jaxresample._engine.recheck import Rechecked
 from jaxresample._engine.threads import beside_the_bar
 from jaxresample._results.doubts import Doubts
-from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products
+from jaxresample._results.moments import Summary
 from jaxresample._statistics.base import LacksWeights
 
 _TOO_MANY = "Pass keep_replicates=False to keep only their moments, or lower n_resamples."
@@ -61,12 +61,12 @@ def _bootstrap(
         finish = _start(problem, job, range(count), keep)
     # BCa's jackknife is computed while the replicates run.
     acceleration = acceleration_for(problem, design.traits) if keep else Acceleration()
-    values, moments, products = finish()
+    values, summary = finish()
 
     rerun = _Rerun(problem, design, job, keep, doubts_so_far())
-    warn_of_replicates(problem, values, moments, count, design.is_subsample)
+    warn_of_replicates(problem, values, summary.moments, count, design.is_subsample)
     replicates = Replicates(
-        problem.layout, problem.estimate, count, values, moments, products, problem.epsilon, rerun
+        problem.layout, problem.estimate, count, values, summary, problem.epsilon, rerun
     )
     return summarise(replicates, design.traits, acceleration)
 
@@ -78,15 +78,13 @@ def _prepare(problem: Problem, design: Design, keep: bool) -> Job | Rechecked:
 
 def _start(
     problem: Problem, job: Job | Rechecked, numbers: range, keep: bool
-) -> Callable[[], tuple[Array | None, Moments, Products | None]]:
-    """Start some replicates. Return a function that waits for them, their moments and products."""
+) -> Callable[[], tuple[Array | None, Summary]]:
+    """Start some replicates. Return a function that waits for them, and for their summary."""
     if not keep:
-        small = problem.layout.size <= LARGEST_COVARIANCE
-        reduce = _moments_and_products if small else _moments
-        moments, products = job.reduce(numbers, reduce, _merge)
-        return lambda: (None, moments, products)
+        summary = job.reduce(numbers, Summary.of, Summary.merge)
+        return lambda: (None, summary)
     wait = job.start(numbers)
-    return lambda: (values := wait(), Moments.around(values, problem.estimate), None)
+    return lambda: (values := wait(), Summary.around(values, problem.estimate, kept=True))
 
 
 @dataclass(frozen=True)
@@ -174,18 +172,3 @@ class _Rerun:
                 self.shares.clear()
                 self.shares[count, n_inner] = found
         return found
-
-
-def _moments(values: Array, included: Array) -> tuple[Moments, None]:
-    return Moments.of(values, included), None
-
-
-def _moments_and_products(values: Array, included: Array) -> tuple[Moments, Products]:
-    return Moments.of(values, included), Products.of(values, included)
-
-
-_Summary = tuple[Moments, Products | None]
-
-
-def _merge(first: _Summary, second: _Summary) -> _Summary:
-    return first[0].merge(second[0]), first[1] and second[1] and first[1].merge(second[1])

@@ -48,7 +48,7 @@ from jaxresample._results.base import count_of
 from jaxresample._results.checks import warn_if_wild, warn_of_failures
 from jaxresample._results.doubts import OneOf, check, check_if, possibly, warn_if
 from jaxresample._results.layout import Layout
-from jaxresample._results.moments import LARGEST_COVARIANCE, Moments, Products, deviations
+from jaxresample._results.moments import Moments, Summary
 from jaxresample._schemes.base import Traits
 from jaxresample._statistics.base import Statistic
 from jaxresample._statistics.derived import Derived
@@ -115,20 +115,12 @@ def bootstrap_stream(stream: Stream, seed: Array, count: int, keep: bool) -> Boo
     estimate, replicates, lost = values = stream.values(totals)
     if stream.gathered and lost.any():
         return stream.gathered(count)
-    has_products = not keep and layout.size <= LARGEST_COVARIANCE
-    found = Replicates(
-        layout,
-        estimate,
-        count,
-        replicates if keep else None,
-        Moments.around(replicates, estimate),
-        Products.of(deviations(replicates, estimate)) if has_products else None,
-        float(np.finfo(estimate.dtype).eps),
-        stream.rerun,
-    )
+    kept, summary = replicates if keep else None, Summary.around(replicates, estimate, keep)
+    epsilon = float(np.finfo(estimate.dtype).eps)
+    found = Replicates(layout, estimate, count, kept, summary, epsilon, stream.rerun)
     acceleration = stream.acceleration(totals, values) if keep else None
     result = summarise(found, [Traits(stream.why_no_bca)], Acceleration(acceleration))
-    _warn_of_doubts(stream, estimate, result._replicates, found.moments, count, lost)
+    _warn_of_doubts(stream, estimate, kept, summary.moments, count, lost)
     return result
 
 

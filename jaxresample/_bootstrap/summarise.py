@@ -11,7 +11,7 @@ from jaxresample._bootstrap.acceleration import Acceleration, Jackknives
 from jaxresample._bootstrap.result import BootstrapResult, Source
 from jaxresample._results.checks import warn_if_weights_are_ignored
 from jaxresample._results.layout import Layout
-from jaxresample._results.moments import Moments, Products
+from jaxresample._results.moments import Summary
 from jaxresample._schemes.base import Traits
 
 
@@ -24,8 +24,7 @@ class Replicates:
     count: int
     values: Array | None
     """One flat replicate in each row, or None if they were not kept."""
-    moments: Moments
-    products: Products | None
+    summary: Summary
     epsilon: float
     rerun: Source
     """Computes more of them, for `extend` and for intervals that resample again."""
@@ -52,15 +51,15 @@ def summarise(
     lengths = tuple(each.block_length for each in traits if each.block_length is not None)
     degrees = min((each.degrees for each in traits if each.degrees), default=None)
     if all(each.weights for each in traits):
-        flat = replicates.estimate, replicates.moments, replicates.epsilon
+        flat = replicates.estimate, replicates.summary.moments, replicates.epsilon
         warn_if_weights_are_ignored(replicates.layout, *flat, str(first.weights))
     return BootstrapResult(
         _layout=replicates.layout,
         _estimate=replicates.estimate,
         n_resamples=replicates.count,
         _replicates=replicates.values,
-        _moments=replicates.moments,
-        _products=replicates.products,
+        _moments=replicates.summary.moments,
+        _products=replicates.summary.products,
         _acceleration=cast(Array, acceleration.value),  # Either may be a `Later` until it is read.
         _jackknives=cast(Jackknives, acceleration.jackknives),
         _why_no_bca=barred or acceleration.why_none,

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, is_traced, matmul, namespace, root
 from jaxresample._hypothesis.regressors import Regression
+from jaxresample._results.doubts import warn_if
 
 # Bounds on rounding error, in units of the last place: of the data as given, and of each sum.
 _STORED, _SUMMED = 2, 8
@@ -50,6 +51,21 @@ def project(regression: Regression) -> Projection:
 
 def norm(vector: Array) -> Array:
     return root((vector**2).sum(axis=0))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def t_ratio(effect: Array, error: Array, rounding: Array | float) -> Array:
+    """Discrete data can give a refit with no effect and no error. Rounding must not pick its t."""
+    xp = namespace(effect)
+    empty = xp.abs(effect) + error <= rounding
+    return xp.where(empty, 0, effect / xp.where(empty, 1, error))
+
+
+def warn_if_not_fitted(se: Array) -> None:
+    warn_if(
+        namespace(se).isnan(se),
+        "The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.",
+    )
 
 
 def _standardised(table: Array, epsilon: float) -> tuple[Array, Array, Array]:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import Array, is_traced, matmul, namespace, take
@@ -20,11 +19,16 @@ from jaxresample._data.options import engine_for, one_of, replicate_count
 from jaxresample._engine import Engine, Job
 from jaxresample._engine.memory import require_memory
 from jaxresample._hypothesis.arrangements import count_and_seed
-from jaxresample._hypothesis.least_squares import COARSEST, norm, project
+from jaxresample._hypothesis.least_squares import (
+    COARSEST,
+    norm,
+    project,
+    t_ratio,
+    warn_if_not_fitted,
+)
 from jaxresample._hypothesis.regressors import read_regression
 from jaxresample._hypothesis.result import SignificanceResult
 from jaxresample._plans.permutations import Count, reorderings
-from jaxresample._results.doubts import warn_if
 from jaxresample._results.layout import Layout
 from jaxresample._results.pvalues import ALTERNATIVES
 
@@ -85,16 +89,12 @@ def regression_test(
     >>> round(float(test.estimate), 2), bool(test.pvalue < 0.01)
     (4.44, True)
     """
-    alternative, count = (
-        one_of("alternative", alternative, ALTERNATIVES),
-        replicate_count(n_resamples),
-    )
+    alternative = one_of("alternative", alternative, ALTERNATIVES)
+    count = replicate_count(n_resamples)
     regression = read_regression(x, y, coefficient, strata, "strata", nan_policy)
     engine = engine_for(regression.y.dtype, batch_size, progress, devices)
-    within, name = (
-        regression.labels or Labels.single(len(regression.y)),
-        regression.names[regression.tested],
-    )
+    within = regression.labels or Labels.single(len(regression.y))
+    name = regression.names[regression.tested]
     count, seed = count_and_seed(Count.of_orders(within.sizes), None, count, key, draws=False)
     require_memory(count, 1, _TOO_MANY)
 
@@ -108,10 +108,7 @@ def regression_test(
         )
     # The sign of q is QR's choice, which the unit's undoes.
     se = xp.where(se > noise, se, np.nan) * xp.sign(unit)
-    warn_if(
-        xp.isnan(se),
-        "The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.",
-    )
+    warn_if_not_fitted(se)
     # In standard errors. A trace may refit in float32 what NumPy fitted in float64.
     reduced, t = (residuals + along * basis[:, -1]) / se, (along / se).reshape(1)
     reduced, t = engine.put((reduced, t)) if engine.traced else (reduced, t)
@@ -142,14 +139,12 @@ def _refits(
 
     def build(
         basis: jax.Array, reduced: jax.Array, rounding: jax.Array, seed: jax.Array | None
-    ) -> Callable[[jax.Array], jax.Array]:
-        def refit(number: jax.Array) -> jax.Array:
+    ) -> Callable[[jax.Array], Array]:
+        def refit(number: jax.Array) -> Array:
             moved = take(reduced, reorder(number if seed is None else keys_for(seed, 0)(number)))
             coordinates = matmul(moved, basis)
             top, bottom = coordinates[-1:], norm(moved - matmul(basis, coordinates)) / scale
-            # Discrete data can give a refit with no effect and no error. Rounding must not pick t.
-            empty = abs(top) + bottom <= rounding
-            return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
+            return t_ratio(top, bottom, rounding)
 
         return refit
 

@@ -17,6 +17,7 @@ import numpy as np
 from jaxresample._base.arrays import Array, namespace, root
 from jaxresample._base.errors import advise
 from jaxresample._data.options import fraction, one_of
+from jaxresample._hypothesis.least_squares import t_ratio
 from jaxresample._hypothesis.result import ResamplingTestResult
 from jaxresample._results import plots
 from jaxresample._results.base import STATIC, pytree
@@ -222,11 +223,7 @@ def _tolerance_at(t: Array, rounding: Array | float) -> Array:
 def _replicates_at(terms: Array, t: Array, rounding: Array | float) -> Array:
     """Return each replicate's t for each value of ``t``, in shape (..., replicates, values)."""
     start, slope, along, speed, across = (terms[..., at : at + 1] for at in range(5))
-    top, bottom = start + slope * t, root((along + speed * t) ** 2 + across**2)
-    # Discrete data can give a refit with no effect and no error. Rounding must not pick its t.
-    empty = abs(top) + bottom <= rounding
-    xp = namespace(top)
-    return xp.where(empty, 0, top / xp.where(empty, 1, bottom))
+    return t_ratio(start + slope * t, root((along + speed * t) ** 2 + across**2), rounding)
 
 
 def _kept_ranges(terms: np.ndarray, rounding: float, alternative: str, least: float) -> np.ndarray:

@@ -28,12 +28,11 @@ from jaxresample._core.call import entry_point
 from jaxresample._data.options import engine_for, one_of, real_number, replicate_count, seed_from
 from jaxresample._engine import Engine
 from jaxresample._engine.memory import require_memory
-from jaxresample._hypothesis.least_squares import COARSEST, norm, project
+from jaxresample._hypothesis.least_squares import COARSEST, norm, project, warn_if_not_fitted
 from jaxresample._hypothesis.regressors import Regression, read_regression
 from jaxresample._hypothesis.wild_result import WildTestResult
 from jaxresample._plans.bits import replicate_key
 from jaxresample._plans.variates import WILD_WEIGHTS, equally_likely, numbered_pattern
-from jaxresample._results.doubts import warn_if
 from jaxresample._results.layout import Layout
 from jaxresample._results.pvalues import ALTERNATIVES
 
@@ -115,10 +114,7 @@ def wild_test(
     count, seed = _count_and_seed(weights, n_clusters, count, key)
     fit = _fit_by_cluster(regression, n_clusters)
     _warn_if_few(n_clusters, "rows" if clusters is None else "clusters", weights)
-    warn_if(
-        namespace(fit.se).isnan(fit.se),
-        "The fit is not finite, so the test is NaN. Pass nan_policy='omit', or mend the data.",
-    )
+    warn_if_not_fitted(fit.se)
     t = (fit.estimate - value) / fit.se
     fit, t = engine.put((fit, t)) if engine.traced else (fit, t)
     terms, rounding = _run_refits(engine, fit, weights, seed, count)

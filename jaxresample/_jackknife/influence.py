@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -20,14 +20,14 @@ from jaxresample._core.inspect import Problem, inspect
 from jaxresample._core.run import run_on_one_sample
 from jaxresample._data.data import Data
 from jaxresample._data.floats import read_array
+from jaxresample._engine.later import Later
 from jaxresample._jackknife.derivatives import deferred_bias, influence_of, misses_jumps
-from jaxresample._jackknife.jackknife import REPORT_CI, read_with_clusters
-from jaxresample._jackknife.result import (
-    DeferredArray,
+from jaxresample._jackknife.influence_result import (
     InfinitesimalResult,
     InfluenceCurves,
     InfluenceResult,
 )
+from jaxresample._jackknife.jackknife import REPORT_CI, read_with_clusters
 from jaxresample._jackknife.reweighting import Reweighting
 from jaxresample._plans.deletion import OneRowReweighted
 from jaxresample._results.doubts import Flag
@@ -83,7 +83,7 @@ def infinitesimal_jackknife(
     jumps = functools.partial(misses_jumps, reweighting, influence)
     _warn_of_doubts(problem, influence, "infinitesimal jackknife", jumps)
     # The bias rests on the same derivatives, so it is NaN where they are.
-    later = DeferredArray(lambda: bias() + 0 * influence[0])
+    later = cast(Array, Later(lambda: bias() + 0 * influence[0]))
     unit = "row" if groups is None else "cluster"
     return InfinitesimalResult(
         problem.layout, problem.estimate, influence, reweighting.sizes, later, _unit=unit

@@ -5,6 +5,7 @@ Replicates lie along the second axis from the end, and components along the last
 
 import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +15,7 @@ from jaxresample._engine.threads import map_tiles
 from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
 
-LARGEST_COVARIANCE = 256
-"""Without replicates, a covariance is kept for at most this many components."""
-
+_LARGEST_COVARIANCE = 256  # In components, for a result without replicates.
 _FEWEST_FOR_ONE_PASS = 16  # Fewer components are faster to transpose than to add as vectors.
 _SAFE_VARIANCE = 2.0**-200, 2.0**200  # Fourth powers then neither underflow nor overflow.
 
@@ -201,6 +200,33 @@ class Products(Stored):
     def about_zero(self) -> Array:
         """Return the mean products of the values themselves."""
         return self.covariance(0) + self.mean * self.mean.mT
+
+
+class Summary(NamedTuple):
+    """What stands in for replicates that are not kept. Both parts are of their deviations."""
+
+    moments: Moments
+    products: Products | None = None
+
+    @classmethod
+    def of(cls, gaps: Array, included: Array) -> "Summary":
+        """Summarise the ``included`` rows of a chunk, inside a program."""
+        fits = gaps.shape[-1] <= _LARGEST_COVARIANCE
+        return cls(Moments.of(gaps, included), Products.of(gaps, included) if fits else None)
+
+    @classmethod
+    def around(cls, replicates: Array, estimate: Array, kept: bool = False) -> "Summary":
+        """Summarise finished replicates. Those that are ``kept`` need no products."""
+        return cls(Moments.around(replicates, estimate)).with_products(replicates, estimate, kept)
+
+    def with_products(self, replicates: Array, estimate: Array, kept: bool) -> "Summary":
+        if kept or len(estimate) > _LARGEST_COVARIANCE:
+            return self
+        return self._replace(products=Products.of(deviations(replicates, estimate)))
+
+    def merge(self, other: "Summary") -> "Summary":
+        products = self.products and other.products and self.products.merge(other.products)
+        return Summary(self.moments.merge(other.moments), products)
 
 
 def length(values: Array, weights: Array | float = 1) -> Array:
