@@ -106,8 +106,9 @@ class Call:
         if isinstance(bound, Derived):
             key = id(bound.function), type(bound)
             _, traces = self.traces.setdefault(key, (bound.function, {}))
-            # A trace holds its key, which differs between the trial, the estimate and each group.
-            return replace(bound, traced=engine.traced, traces={} if bound.takes_key else traces)
+            # A trace holds its key, and under jit its own copy of the args: no other can use it.
+            private = bound.takes_key or (engine.traced and self.args)
+            return replace(bound, traced=engine.traced, traces={} if private else traces)
         return bound
 
     def _code(self, statistic: Statistic, paired: bool) -> Code:

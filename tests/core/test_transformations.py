@@ -155,3 +155,31 @@ def test_results_and_schemes_cross_transformations():
     assert "Bootstrap of mean" in repr(jax.tree.map(lambda leaf: leaf[1], batch))
     with pytest.raises(ValueError, match="returned from jit"):
         batch.extend(10)
+
+
+def test_clusters_in_groups_take_a_traced_column_beside_a_concrete_one(rng):
+    x, y = rng.normal(size=(2, 36))
+    scheme = jrs.schemes.Clusters(np.arange(36) % 11)
+
+    def replicates(x):
+        options = {"scheme": scheme, "by": np.arange(36) % 2, "n_resamples": 20, "key": 0}
+        return jrs.bootstrap(lambda a, b: (a * b).mean(), x, y, **options)[0].replicates
+
+    # It is linear in x, so its slope along x is its value.
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jvp(replicates, (x,), (x,))[1], replicates(x))
+
+
+def test_groups_of_nearby_sizes_keep_their_weights_with_args_under_jit(rng):
+    x, sizes = rng.normal(size=93).astype(np.float32), [30, 31, 32]
+    groups = np.repeat(range(3), sizes)
+    scheme = jrs.schemes.Clusters(np.arange(93) % 13)
+
+    @jax.jit
+    def estimates(x):
+        options = {"scheme": scheme, "by": groups, "args": (1.5,), "n_resamples": 20, "key": 0}
+        found = jrs.bootstrap(lambda v, a: (v * a).mean(), x, **options)
+        return [found[group].estimate for group in range(3)]
+
+    expected = [1.5 * x[groups == group].mean() for group in range(3)]
+    np.testing.assert_allclose(estimates(x), expected, atol=1e-6)
