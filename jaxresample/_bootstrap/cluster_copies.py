@@ -85,7 +85,7 @@ def _merged_matches(
                     Encoded(values, encoding),
                 )
         return
-    values = np.asarray(node.values if is_encoded(node) else node)
+    values = jax.device_get(node.values if is_encoded(node) else node)
     table = (node.encoding.decode(values) if is_encoded(node) else values).reshape(len(values), -1)
     for at in np.flatnonzero(table[0] == labels[:1].astype(object)):
         if _equals(table[:, at], labels):

@@ -16,8 +16,6 @@ from jaxresample._results.base import pytree
 from jaxresample._results.storage import Stored
 
 _LARGEST_COVARIANCE = 256  # In components, for a result without replicates.
-_FEWEST_FOR_ONE_PASS = 16  # Fewer components are faster to transpose than to add as vectors.
-_SAFE_VARIANCE = 2.0**-200, 2.0**200  # Fourth powers then neither underflow nor overflow.
 
 
 @np.errstate(invalid="ignore")
@@ -45,12 +43,9 @@ class Moments(Stored):
             return cls.of(deviations(replicates, estimate))
 
         dtype = np.result_type(replicates, estimate)
-        in_one_pass = dtype == np.float64 and replicates.shape[-1] >= _FEWEST_FOR_ONE_PASS
 
         def of_tile(rows: slice, columns: slice) -> "Moments":
             block, centre = replicates[..., rows, columns], estimate[..., columns]
-            if in_one_pass and (moments := cls._in_one_pass(block, centre)):
-                return moments
             # NumPy sums fastest, and most accurately, along an axis that is contiguous. The
             # steps reuse this copy, because fresh memory costs more than the arithmetic.
             block = block.astype(dtype, "F")
@@ -92,33 +87,12 @@ class Moments(Stored):
         return cls(count, failed, mean, *_power_sums(centred))
 
     @classmethod
-    @np.errstate(all="ignore")
-    def _in_one_pass(cls, replicates: np.ndarray, estimate: np.ndarray) -> "Moments | None":
-        """Centre the sums of powers afterwards, or return None if that would lose digits."""
-        count, gaps = replicates.shape[-2], deviations(replicates, estimate)
-        squares = gaps * gaps
-        mean, second = (np.einsum("...ij->...j", each) / count for each in (gaps, squares))
-        variance = second - mean**2
-        least, most = _SAFE_VARIANCE
-        if not ((mean**2 <= 4 * variance) & (least < variance) & (variance < most)).all():
-            return None
-        third, fourth = (_column_products(squares, each) / count for each in (gaps, squares))
-        centred = (
-            variance,
-            third - mean * (3 * second - 2 * mean**2),
-            fourth - mean * (4 * third - mean * (6 * second - 3 * mean**2)),
-        )
-        unit = _power_of_two(np.sqrt(variance))
-        sums = (count * moment / unit**power for power, moment in enumerate(centred, 2))
-        return cls(np.full_like(mean, count), _no_failures(mean), mean, unit, *sums)
-
-    @classmethod
     def _of_finite(cls, scratch: np.ndarray) -> "Moments":
         """Return the moments of finite values, overwriting them."""
         mean = scratch.mean(axis=-2)
         scratch -= mean[..., None, :]
         count = np.full_like(mean, scratch.shape[-2])
-        return cls(count, _no_failures(mean), mean, *_power_sums(scratch))
+        return cls(count, np.zeros(mean.shape[:-1], np.int64)[()], mean, *_power_sums(scratch))
 
     def merge(self, other: "Moments") -> "Moments":
         """Return the moments of both sets of replicates together."""
@@ -233,10 +207,6 @@ def length(values: Array, weights: Array | float = 1) -> Array:
     """Return the root of each column's weighted sum of squares, which need not fit in a float."""
     unit = namespace(values).abs(values).max(axis=-2, keepdims=True)
     return unit[..., 0, :] * root((weights * divide(values, unit, otherwise=0) ** 2).sum(axis=-2))
-
-
-def _no_failures(mean: np.ndarray) -> Array:
-    return np.zeros(mean.shape[:-1], np.int64)[()]
 
 
 def _power_sums(centred: Array) -> tuple[Array, ...]:

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 from jaxresample._results import selection
-from jaxresample._results.distribution import Distribution, percentiles
+from jaxresample._results.distribution import Distribution
 from jaxresample._results.moments import Moments
 from jaxresample._results.selection import Selection
 from tests.helpers import close
@@ -56,7 +56,9 @@ def numpy_quantiles(values):
 def test_percentiles_match_numpy(kind, width, rng):
     values, _ = table(kind, width, rng)
     expected = numpy_quantiles(values)
-    np.testing.assert_allclose(list(map(percentiles(values), LEVELS)), expected, rtol=1e-12)
+    np.testing.assert_allclose(
+        list(map(Distribution.of(values).quantile, LEVELS)), expected, rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
@@ -70,24 +72,6 @@ def test_a_selection_is_exact_however_its_pilot_misleads(kind, rng, monkeypatch)
     np.testing.assert_allclose(quantiles, numpy_quantiles(values), rtol=1e-12)
     gaps = values - centre
     np.testing.assert_equal(counts, ((gaps < -slack).sum(0), (abs(gaps) <= slack).sum(0)))
-
-
-@pytest.mark.parametrize("kind", ["smooth", "skewed", "ties"])
-def test_an_ordinary_interval_needs_no_full_sort(kind, rng, monkeypatch):
-    values, _ = table(kind, 60, rng)
-    monkeypatch.delattr(Distribution, "of")
-    close(percentiles(values)(0.975), np.quantile(values, 0.975, axis=0))
-
-
-@pytest.mark.parametrize("shortfall", range(-3, 4))
-@pytest.mark.parametrize("sign", [1, -1])
-def test_percentiles_are_exact_when_the_cutoffs_barely_suffice(shortfall, sign, rng):
-    # Sweep the number of values at or below the pilot's low cut-off across the rank that is read.
-    count, level = 2**15 + 1, 1 / 128
-    values = rng.uniform(1, 2, size=count)
-    values[:200], values[-56 + shortfall :] = 0, -1
-    found = percentiles(sign * values[:, None])(level if sign == 1 else 1 - level)
-    close(found, sign * np.quantile(values, level))
 
 
 @pytest.mark.parametrize("kind", COLUMNS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, namespace
 from jaxresample._engine.later import Later
-from jaxresample._results.distribution import Distribution, percentiles
+from jaxresample._results.distribution import Distribution
 from jaxresample._results.intervals import LEAST_IN_TAIL, Bound, Level, can_place
 from jaxresample._results.moments import Moments, deviations, length
 
@@ -109,10 +109,6 @@ class BootstrapDistribution:
         """The order statistics of the `rescaled` replicates."""
         return self.selected or Distribution.of(self.rescaled())
 
-    def percentiles(self) -> Bound:
-        """Return the quantile function of `ranked`, for a formula that reads only its tails."""
-        return self.selected.quantile if self.selected else percentiles(self.rescaled())
-
     def searching(self) -> contextlib.AbstractContextManager[None]:
         return self.selected.searching() if self.selected else contextlib.nullcontext()
 
@@ -156,7 +152,7 @@ class Method(NamedTuple):
     moves_levels: bool = False
     """Whether its bound is a quantile of the replicates at a corrected level."""
     selects: bool = False
-    """Whether it reads only ``ranked`` or ``percentiles``, and so needs no kept replicates."""
+    """Whether it reads only ``ranked``, and so needs no kept replicates."""
 
     def bound(self, boot: BootstrapDistribution, request: Request) -> Bound:
         """Return the method's bound, with the checks that all ranking methods share."""

@@ -7,9 +7,9 @@ import numpy as np
 from jaxresample._base.arrays import Array, divide, namespace
 from jaxresample._bootstrap.intervals.base import BootstrapDistribution, Method, Request
 from jaxresample._results.distribution import (
+    Distribution,
     normal_quantile,
     normal_share,
-    percentiles,
     student_score,
 )
 from jaxresample._results.intervals import Bound, Tails
@@ -56,7 +56,7 @@ def simultaneous_band(
     largest = xp.where(usable, scores, -np.inf).max(axis=-1, keepdims=True)
     largest = xp.where(usable.any(axis=-1, keepdims=True), largest, np.nan)
     request.doubt_if_too_few(boot.n_resamples, 1 - tails.level)
-    multiple = percentiles(largest)(tails.level)
+    multiple = Distribution.of(largest).quantile(tails.level)
     if boot.degrees:
         # A survey's se is itself uncertain: take Student's t at the tail that q has as a normal
         # score. Few clusters give few distinct replicates, whose q can fall below one component's.

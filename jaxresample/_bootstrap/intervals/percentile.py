@@ -8,7 +8,7 @@ from jaxresample._results.intervals import Bound, Level
 
 
 def _percentile(boot: BootstrapDistribution, request: Request) -> Bound:
-    return boot.percentiles()
+    return boot.ranked.quantile
 
 
 def _basic(boot: BootstrapDistribution, request: Request) -> Bound:

@@ -36,7 +36,7 @@ from jaxresample._core.run import Parts, parts_varying, run
 from jaxresample._core.ties import rounding_error
 from jaxresample._plans.base import PlannedSample
 from jaxresample._plans.deletion import DeleteOne
-from jaxresample._results.distribution import percentiles
+from jaxresample._results.distribution import Distribution
 from jaxresample._results.intervals import Bound, total_error
 from jaxresample._results.layout import Layout
 from jaxresample._results.moments import Moments
@@ -52,7 +52,7 @@ _INNER_ELEMENTS = 2**18
 def _studentized(boot: BootstrapDistribution, request: Request) -> Bound:
     source = require_source(boot.source, "This interval")
     error, ratios = source.studentized(request.se, boot.n_resamples)
-    pivot, xp = percentiles(ratios), namespace(error)
+    pivot, xp = Distribution.of(ratios).quantile, namespace(error)
     blind = ~(error > 0) & boot.varies
     if not is_traced(blind) and blind.any():
         request.doubt(
