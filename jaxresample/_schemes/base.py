@@ -90,6 +90,13 @@ class Scheme:
     _identity: ClassVar[str | None] = None
     """A name for the cache of programs, if its plan depends on nothing but the data's shape."""
 
+    def __post_init__(self) -> None:
+        """Read the labels at once, but keep a column's name until there are data."""
+        for name in self._label_fields:
+            given, is_optional = getattr(self, name), hasattr(type(self), name)
+            if not (isinstance(given, str) or (given is None and is_optional)):
+                object.__setattr__(self, name, Labels.read(given, name))
+
     def plan(self, *data: PyTree) -> Plan:
         """Return the way to draw a resample of ``data``.
 

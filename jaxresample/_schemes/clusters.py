@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxresample._base.arrays import PyTree, Sample
 from jaxresample._base.errors import warn
-from jaxresample._data.labels import Labels, labels_for, labels_or_name, with_fields
+from jaxresample._data.labels import Labels, labels_for, with_fields
 from jaxresample._plans.base import STATIC, Plan
 from jaxresample._plans.clusters import by_cluster
 from jaxresample._plans.replacement import within_strata
@@ -54,11 +54,6 @@ class Clusters(Scheme):
     paired = _plan_pads = True
     _label_fields = ("labels", "strata")
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "labels", labels_or_name(self.labels, "labels"))
-        if self.strata is not None:
-            object.__setattr__(self, "strata", labels_or_name(self.strata, "strata"))
-
     def plan(self, *data: PyTree) -> Plan:
         of_clusters = within_strata(self._strata_of_clusters())
         return by_cluster(of_clusters, self._labels("labels"), deletes=False)
@@ -81,7 +76,7 @@ class Clusters(Scheme):
         if self.strata is None:
             return Labels.single(clusters.count)
         strata = self._labels("strata")
-        codes = strata.codes[clusters.order[clusters.starts]]
+        codes = strata.codes[clusters.first_rows]
         strays = codes[clusters.codes] != strata.codes
         if strays.any():
             raise ValueError(

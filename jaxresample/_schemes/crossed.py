@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxresample._base.arrays import PyTree, Sample
 from jaxresample._base.errors import warn
-from jaxresample._data.labels import Labels, labels_or_name, with_fields
+from jaxresample._data.labels import Labels, with_fields
 from jaxresample._plans import bits
 from jaxresample._plans.base import STATIC, Plan
 from jaxresample._plans.clusters import by_cluster
@@ -53,10 +53,6 @@ class Crossed(Scheme):
     paired = True
     _label_fields = ("a", "b")
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "a", labels_or_name(self.a, "a"))
-        object.__setattr__(self, "b", labels_or_name(self.b, "b"))
-
     def plan(self, *data: PyTree) -> Plan:
         return _CrossedCounts(self._labels("a"), self._labels("b"))
 
@@ -81,9 +77,7 @@ class _CrossedCounts(Plan):
     a: Labels
     b: Labels
 
-    @property
-    def gives_data(self) -> bool:
-        return False
+    gives_data = False
 
     @property
     def cluster_codes(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxresample._base.arrays import PyTree, Sample, is_traced, row_count
-from jaxresample._data.labels import Labels, labels_or_name, require_one_a_row, with_fields
+from jaxresample._data.labels import Labels, require_one_a_row, with_fields
 from jaxresample._plans import poisson
 from jaxresample._plans.base import STATIC, Plan
 from jaxresample._plans.clusters import by_cluster
@@ -51,8 +51,8 @@ class Poisson(Scheme):
     _label_fields = ("clusters",)
 
     def __post_init__(self) -> None:
-        if not (self.clusters is None or isinstance(self.clusters, jax.Array)):
-            object.__setattr__(self, "clusters", labels_or_name(self.clusters, "clusters"))
+        if not isinstance(self.clusters, jax.Array):  # It may be traced or sharded.
+            super().__post_init__()
 
     @property
     def paired(self) -> bool | None:  # type: ignore[override]
@@ -69,9 +69,8 @@ class Poisson(Scheme):
             return poisson.by_id(halves_on_device(self.clusters))
         clusters = self._labels("clusters")
         assert clusters.values is not None
-        return by_cluster(
-            poisson.by_id(in_halves(ids_of(clusters.values))), clusters, deletes=False
-        )
+        of_clusters = poisson.by_id(in_halves(ids_of(clusters.values)))
+        return by_cluster(of_clusters, clusters, deletes=False)
 
     def _for_data(self, sample: Sample, kept: np.ndarray) -> Scheme:
         if self.clusters is None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxresample._base.arrays import PyTree, Sample
 from jaxresample._base.errors import warn
-from jaxresample._data.labels import Labels, labels_or_name, with_fields
+from jaxresample._data.labels import Labels, with_fields
 from jaxresample._plans.base import STATIC, Plan
 from jaxresample._plans.replacement import within_strata
 from jaxresample._schemes.base import Scheme, Traits, scheme
@@ -42,9 +42,6 @@ class Stratified(Scheme):
 
     paired = _plan_pads = True
     _label_fields = ("labels",)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "labels", labels_or_name(self.labels, "labels"))
 
     def plan(self, *data: PyTree) -> Plan:
         return within_strata(self._labels("labels"))

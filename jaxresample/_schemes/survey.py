@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxresample._base.arrays import PyTree, Sample, float_type
-from jaxresample._data.labels import Labels, labels_or_name, require_one_a_row, with_fields
+from jaxresample._data.labels import Labels, require_one_a_row, with_fields
 from jaxresample._data.sampling_weights import read_weights, weights_name, with_float_column
 from jaxresample._plans.base import STATIC, Plan
 from jaxresample._plans.survey import RescaledColumn, SurveyDesign
@@ -65,9 +65,7 @@ class Survey(Scheme):
 
     def __post_init__(self) -> None:
         weights_name(self.weights)
-        for name in self._label_fields:
-            if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, labels_or_name(given, name))
+        super().__post_init__()
 
     def plan(self, *data: PyTree) -> Plan:
         return RescaledColumn(self.weights, self._design.rao_wu(float_type(data)))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxresample._base.arrays import PyTree, Sample, along_rows, take
 from jaxresample._data.columns import without_encodings
-from jaxresample._data.labels import labels_or_name, with_fields
+from jaxresample._data.labels import with_fields
 from jaxresample._plans.base import STATIC, Plan, Simulated
 from jaxresample._plans.variates import coin_flips
 from jaxresample._schemes.base import Scheme, scheme
@@ -52,10 +52,6 @@ class Wild(FixedX):
 
     _label_fields = ("clusters",)
 
-    def __post_init__(self) -> None:
-        if self.clusters is not None:
-            object.__setattr__(self, "clusters", labels_or_name(self.clusters, "clusters"))
-
     def plan(self, *data: PyTree) -> Plan:
         x, y = data[0], without_encodings(data[1])
         mirrored = y - 2 * self._residuals(x, y)
@@ -72,8 +68,6 @@ class Wild(FixedX):
 
     def _for_data(self, sample: Sample, kept: np.ndarray) -> Scheme:
         super()._for_data(sample, kept)
-        return (
-            self
-            if self.clusters is None
-            else with_fields(self, clusters=read_clusters(self.clusters, kept))
-        )
+        if self.clusters is None:
+            return self
+        return with_fields(self, clusters=read_clusters(self.clusters, kept))
