@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import field
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from jaxresample._base.errors import warn
 from jaxresample._data.encodings import measurements_in
 from jaxresample._data.labels import with_fields
 from jaxresample._data.options import one_of, real_number, whole_number
-from jaxresample._plans.base import STATIC, Plan
+from jaxresample._plans.base import STATIC, Plan, RowPlan, Rows
 from jaxresample._plans.blocks import FixedBlocks, StationaryBlocks
 from jaxresample._schemes.base import Scheme, Traits, scheme
 
@@ -36,8 +37,9 @@ class Blocks(Scheme):
     ----------
     length
         The blocks' length, or their mean length if they are stationary. By default Politis and
-        White's rule chooses it, and the result reports it as ``block_length``. A traced
-        length is not checked: keep it from 1 to n, and whole unless the blocks are stationary.
+        White's rule chooses it, and the result reports it as ``block_length``. It must be from
+        1 to n, and whole unless the blocks are stationary. If a traced one is not, every
+        resample is all NaN.
     kind
         "stationary" blocks have geometric lengths. "circular" and "moving" ones have exactly
         ``length`` rows, and only "moving" ones never wrap round the end.
@@ -62,11 +64,20 @@ class Blocks(Scheme):
     length: float | jax.Array | None = None
     kind: str = field(default="stationary", metadata=STATIC)
 
+    _is_valid: ClassVar[jax.Array | None] = None
+    """Whether the length can be used, if the user's is traced. `_for_data` fills it in."""
+
     def __post_init__(self) -> None:
         kind = one_of("kind", self.kind, ("stationary", "circular", "moving"))
         object.__setattr__(self, "kind", kind)
 
     def plan(self, *data: PyTree) -> Plan:
+        blocks, is_valid = self._blocks(data), self._is_valid
+        if is_valid is None:
+            return blocks
+        return Rows(lambda key: jnp.where(is_valid, blocks.rows(key), -1))
+
+    def _blocks(self, data: Sample) -> RowPlan:
         length = optimal_length(as_table(data), self.kind) if self.length is None else self.length
         # An array of one is an argument of the program, where a scalar would be compiled in.
         scalar = jnp.asarray(length if is_traced(length) else np.full(1, length)).reshape(())
@@ -88,9 +99,12 @@ class Blocks(Scheme):
                     "No column holds numbers to choose blocks by. Pass Blocks(length)."
                 )
             return with_fields(self, length=optimal_length(as_table(columns), self.kind))
-        if is_traced(self.length):
-            return self
-        length, rows = real_number("length", self.length), row_count(sample)
+        rows = row_count(sample)
+        if is_traced(length := self.length):
+            fits = (length >= 1) & (length <= rows)
+            is_whole = self.kind == "stationary" or length % 1 == 0
+            return with_fields(self, _is_valid=jnp.reshape(fits & is_whole, ()))
+        length = real_number("length", length)
         if not 1 <= length <= rows:
             raise ValueError(
                 f"The block length must be from 1 to the series' {rows} rows, not {length:g}. "

@@ -59,3 +59,16 @@ def test_a_gpu_finds_the_same_stationary_blocks(length):
     expected = drawn(schemes.Blocks(length))
     with as_on_a_gpu():
         close(drawn(schemes.Blocks(length)), expected)
+
+
+@pytest.mark.parametrize("kind", ["stationary", "circular", "moving"])
+@pytest.mark.parametrize("statistic", [np.mean, np.median])
+def test_a_traced_length_that_would_be_refused_gives_nan(statistic, kind, x64):
+    @jax.jit
+    def replicates(length):
+        return bootstrap(statistic, SERIES, schemes.Blocks(length, kind)).replicates
+
+    close(replicates(7.0), statistic(SERIES[drawn(schemes.Blocks(7, kind))], axis=1))
+    for length in (0.0, -3.0, ROWS + 1.0, 1000.0, np.nan):
+        assert np.isnan(replicates(length)).all()
+    assert np.isnan(replicates(2.5)).all() == (kind != "stationary")
