@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxresample._base.arrays import Array
+from jaxresample._base.arrays import Array, namespace
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -90,6 +90,11 @@ def high_half(bits: _Bits) -> _Bits:
 
 def low_half(bits: _Bits) -> _Bits:
     return bits & _LOW_HALF
+
+
+def as_pair(bits: _Bits) -> _Bits:
+    """Return each word as its high and low uint32, which JAX can hold at any precision."""
+    return namespace(bits).stack([high_half(bits), low_half(bits)], axis=-1).astype(np.uint32)
 
 
 def half_of(whole: jax.Array, which: jax.Array) -> jax.Array:
@@ -180,5 +185,4 @@ def _join(pair: Array) -> jax.Array:
 
 
 def _as_key(state: jax.Array) -> jax.Array:
-    pair = jnp.stack([high_half(state), low_half(state)]).astype(np.uint32)
-    return jax.random.wrap_key_data(pair, impl="threefry2x32")
+    return jax.random.wrap_key_data(as_pair(state), impl="threefry2x32")

@@ -21,11 +21,7 @@ class Counted(Plan):
     counts: np.ndarray
     fewer: int = 0
 
-    sums_ahead = True
-
-    @property
-    def gives_data(self) -> bool:
-        return False
+    sums_ahead, gives_data = True, False
 
     def total(self, rows: int) -> int:
         return int(self.counts.sum()) - self.fewer

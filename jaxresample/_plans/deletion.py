@@ -65,14 +65,10 @@ class OneRowReweighted(Plan):
     """How far the weights' total exceeds the rows, if that is fixed."""
     whole: bool = False
 
-    sums_ahead = True
+    sums_ahead, gives_data = True, False
 
     def total(self, rows: int) -> int | None:
         return None if self.added is None else rows + self.added
-
-    @property
-    def gives_data(self) -> bool:
-        return False
 
     @property
     def whole_weights(self) -> bool:

@@ -1,4 +1,4 @@
-"""The ordinary bootstrap's law, drawn as a count for each row.
+"""The ordinary bootstrap, drawn as a count for each row.
 
 n draws among n rows can be made in two steps: how many fall in each part of the sample, which is a
 multinomial, and then which rows they are within it. If a part is a block of rows, the reads stay in
@@ -70,10 +70,8 @@ class ByBlocks(_OfCounts):
         within = jnp.stack(_digits(key, blocks * _WORDS + places), axis=-1)
         ones = jnp.broadcast_to((places < words[:, None])[..., None], within.shape)
         counts = jnp.zeros(rows, np.int32).at[others].add(is_drawn.astype(np.int32), **UNCHECKED)
-        counts = counts.at[_BLOCK * blocks[..., None] + within].add(
-            ones.astype(np.int32), **UNCHECKED
-        )
-        return counts.astype(dtype)
+        drawn = _BLOCK * blocks[..., None] + within
+        return counts.at[drawn].add(ones.astype(np.int32), **UNCHECKED).astype(dtype)
 
     def totals(self, table: jax.Array, placement: Placement) -> Totals:
         if table.shape[1] >= WIDE_TABLE:

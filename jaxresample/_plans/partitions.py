@@ -31,7 +31,7 @@ from jaxresample._plans.base import (
     paddable,
     shared,
 )
-from jaxresample._plans.permutations import multinomial, place_values
+from jaxresample._plans.permutations import count_groupings, place_values
 from jaxresample._plans.sums import sum_rows
 
 _State = TypeVar("_State")
@@ -71,7 +71,7 @@ class Partition:
     def padded(self, capacity: int) -> "Partition":
         """Return the partition of one stratum, for samples that are each padded to ``capacity``."""
         (sizes,) = self.sizes.tolist()
-        ways = np.int32(multinomial(sizes) if self.exact else 1)
+        ways = np.int32(count_groupings(sizes) if self.exact else 1)
         return Partition(self.sizes.astype(np.int32), self.exact, len(sizes) * capacity, ways)
 
     def pool(self, samples: PyTree) -> PyTree:
@@ -223,7 +223,7 @@ def _schedule_of_strata(sizes: np.ndarray, exact: bool) -> Schedule:
         spread[ends - lengths] = values
         return spread
 
-    radices = np.array([multinomial(row) for row in sizes.tolist()] if exact else [1])
+    radices = np.array([count_groupings(row) for row in sizes.tolist()] if exact else [1])
     return Schedule(
         position,
         (np.repeat(ends, lengths) - position).astype(np.int32),
@@ -318,7 +318,7 @@ def _walk(
     stretch: Schedule,
     table: jax.Array | None,
 ) -> tuple[PyTree, _State]:
-    """Deal a stretch of the pool's ``rows`` from ``place`` on, and return the new place and state.
+    """Assign a stretch of the pool's ``rows`` to groups, and return the new place and state.
 
     Each row goes to ``visit(state, joins, row)``, where ``joins`` flags its group.
     """

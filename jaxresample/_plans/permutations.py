@@ -1,5 +1,6 @@
 """Reorderings and coin flips, at random or by rank, and how many of them there are."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -69,10 +70,9 @@ class Count:
     @classmethod
     def of_groupings(cls, sizes: np.ndarray) -> "Count":
         """Count the ways to put rows in groups, whose sizes in stratum h are ``sizes[h]``."""
-        log = _log_factorials(sizes.sum(axis=1)) - _log_factorials(sizes)
-        if log / math.log(10) > _EXACT_DIGITS:
-            return cls(log / math.log(10), None)
-        return cls(log / math.log(10), math.prod(map(multinomial, sizes.tolist())))
+        log10 = (_log_factorials(sizes.sum(axis=1)) - _log_factorials(sizes)) / math.log(10)
+        small = log10 <= _EXACT_DIGITS
+        return cls(log10, math.prod(map(count_groupings, sizes.tolist())) if small else None)
 
     @classmethod
     def of_orders(cls, sizes: np.ndarray) -> "Count":
@@ -96,12 +96,9 @@ def _log_factorials(sizes: np.ndarray) -> float:
     return float(counts @ np.array([math.lgamma(each + 1) for each in values.tolist()]))
 
 
-def multinomial(sizes: Sequence[int]) -> int:
-    ways, placed = 1, 0
-    for size in sizes:
-        placed += size
-        ways *= math.comb(placed, size)
-    return ways
+def count_groupings(sizes: Sequence[int]) -> int:
+    """Return the multinomial coefficient: the ways to put rows in groups of these sizes."""
+    return math.prod(map(math.comb, itertools.accumulate(sizes), sizes))
 
 
 def place_values(radices: np.ndarray) -> np.ndarray:

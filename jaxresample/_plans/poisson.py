@@ -154,9 +154,8 @@ class IdsOfPieces:
 
 
 def in_halves(ids: np.ndarray) -> np.ndarray:
-    """Return the ids hashed, as pairs of uint32, which JAX can hold at any precision."""
-    mixed = bits.mix(ids)
-    return np.stack([bits.high_half(mixed), bits.low_half(mixed)], axis=-1).astype(np.uint32)
+    """Return the ids hashed, as pairs of uint32."""
+    return bits.as_pair(bits.mix(ids))
 
 
 def halves_on_device(labels: jax.Array) -> jax.Array:
@@ -172,8 +171,7 @@ def halves_on_device(labels: jax.Array) -> jax.Array:
 @jax.jit
 @bits.wide
 def _mixed_halves(labels: jax.Array) -> jax.Array:
-    mixed = bits.mix(lax.convert_element_type(labels, np.uint64))
-    return jnp.stack([bits.high_half(mixed), bits.low_half(mixed)], axis=-1).astype(np.uint32)
+    return bits.as_pair(bits.mix(lax.convert_element_type(labels, np.uint64)))
 
 
 def _id_of(label: Any) -> int:

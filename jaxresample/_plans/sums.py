@@ -70,7 +70,7 @@ def sum_rows(rows: jax.Array, placement: Placement) -> jax.Array:
 def _by_whole_rows(rows: jax.Array) -> jax.Array:
     """Return ``rows.sum(axis=0)`` as suits a GPU: each thread adds up whole rows.
 
-    Otherwise each column gets a thread of its own, which repeats the draws, and most lanes idle.
+    Otherwise each column gets a thread of its own, which repeats the draws.
     """
     columns = list(rows.T)
     zeros = [np.zeros((), rows.dtype)] * len(columns)
