@@ -11,15 +11,15 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Sample, is_traced, take
+from jaxresample._base.arrays import is_traced, take
 from jaxresample._data.data import Data
+from jaxresample._data.floats import LARGEST_EXACT
 from jaxresample._data.labels import Labels
 from jaxresample._engine import is_tracing
 
 MOST_TO_EXPAND = 1_000_000
 
 _ENOUGH_ROWS = 128
-_LARGEST_TOTAL = 2**53
 _LARGEST_IN_FLOAT32 = 2**24
 
 
@@ -35,15 +35,14 @@ def read_counts(values: object) -> Labels:
     distinct = np.array(counts.values.tolist())
     if distinct.dtype.kind not in "biuf":
         raise TypeError("counts must be numbers below 2**53: how many times each row occurs.")
-    if (
-        wrong := ~np.isfinite(distinct) | (distinct < 0) | (distinct != np.floor(distinct * 1))
-    ).any():
+    wrong = ~np.isfinite(distinct) | (distinct < 0) | (distinct != np.floor(distinct * 1))
+    if wrong.any():
         row = int(wrong[counts.codes].argmax())
         raise ValueError(
             f"counts must be whole numbers, and not negative, but row {row} has "
             f"{distinct[counts.codes[row]]}. Pass how many times each row occurs, not its share."
         )
-    if distinct.astype(float) @ counts.sizes >= _LARGEST_TOTAL:
+    if distinct.astype(float) @ counts.sizes >= LARGEST_EXACT:
         raise ValueError("counts must add up to less than 2**53, or a float64 cannot hold them.")
     return replace(counts, name="counts", values=distinct.astype(np.int64))
 
@@ -71,7 +70,7 @@ def with_counts(data: Data, counts: Sequence[np.ndarray | None]) -> Data:
         samples.append(take(sample, rows))
         weights.append(np.where(np.diff(rows, prepend=-1), own[rows], 0))
     is_whole = all(each.sum() == len(each) for each in weights)
-    data = replace(data, arguments=_joined(samples), counts=None if is_whole else tuple(weights))
+    data = replace(data, arguments=sum(samples, ()), counts=None if is_whole else tuple(weights))
     return data if max(data.totals) <= _LARGEST_IN_FLOAT32 else _in_float64(data)
 
 
@@ -80,11 +79,7 @@ def expanded(data: Data) -> Data:
     if data.counts is None:
         return data
     rows = (np.repeat(np.arange(len(each)), each) for each in data.counts)
-    return replace(data, arguments=_joined(list(map(take, data.samples, rows))), counts=None)
-
-
-def _joined(samples: Sequence[Sample]) -> Sample:
-    return tuple(argument for sample in samples for argument in sample)
+    return replace(data, arguments=sum(map(take, data.samples, rows), ()), counts=None)
 
 
 def _in_float64(data: Data) -> Data:

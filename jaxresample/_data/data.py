@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -12,10 +12,10 @@ import numpy as np
 from jaxresample._base.arrays import (
     PyTree,
     Sample,
+    all_finite,
     as_table,
     float_type,
     is_traced,
-    namespace,
     row_count,
     take,
 )
@@ -78,7 +78,7 @@ class Data:
         return float_type(self.arguments)
 
     def is_finite(self) -> bool:
-        return all(namespace(x).isfinite(x).all() for x in jax.tree.leaves(self.arguments))
+        return bool(all_finite(self.arguments))
 
     def in_float64(self) -> Self:
         """Widen concrete data; a tracer's precision is the caller's choice."""
@@ -201,8 +201,12 @@ class RawData:
         """Return the part of the checked data that the user's code is tried on."""
         if self.trial_rows is None:
             return data.arguments
-        each = zip(data.arguments, _masks_by_argument(data), self.trial_rows, strict=True)
-        return tuple(take(value, _among_kept(rows, kept)) for value, kept, rows in each)
+        masks, chosen = _masks_by_argument(data), cast(Sequence[np.ndarray], self.rows_of(data))
+        # A row has moved up by as many places as rows were omitted before it.
+        return tuple(
+            take(value, rows - np.searchsorted(np.flatnonzero(~kept), rows))
+            for value, kept, rows in zip(data.arguments, masks, chosen, strict=True)
+        )
 
     def at_trial_rows(self, unchecked: Sample) -> Sample:
         """Return the same part of data from which no row was omitted."""
@@ -215,12 +219,6 @@ def names_of(values: Sequence[object]) -> list[str]:
     if not values:
         raise TypeError("There is no data. Pass it after the statistic: f(statistic, x).")
     return [f"data[{at}]" for at in range(len(values))] if len(values) > 1 else ["data"]
-
-
-def _among_kept(rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Return where those of the ``rows`` that were kept lie, once the others are dropped."""
-    rows = rows[kept[rows]]
-    return rows - np.searchsorted(np.flatnonzero(~kept), rows)
 
 
 def _leaves(values: Iterable[object]) -> Iterator[object]:

@@ -111,9 +111,8 @@ class Opaque:
     __getattr__ = __array__ = __jax_array__ = __bool__ = __iter__ = __call__ = _refuse
     __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __neg__ = __invert__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __pow__ = _refuse
-    __mod__ = __floordiv__ = __truediv__ = __rtruediv__ = __matmul__ = __rmatmul__ = __and__ = (
-        __or__
-    ) = _refuse
+    __mod__ = __floordiv__ = __truediv__ = __rtruediv__ = __matmul__ = __rmatmul__ = _refuse
+    __and__ = __or__ = _refuse
     __hash__ = object.__hash__
 
     def __getitem__(self, index: Any) -> "Opaque":

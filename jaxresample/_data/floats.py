@@ -182,7 +182,7 @@ def _number(item: Any, name: str) -> float:
     if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
         if not isinstance(item, np.timedelta64):
             return float(item)
-    elif np.ndim(item) == 0 and is_missing(item):
+    elif is_missing(item):
         return np.nan
     raise _not_numbers(name, "text" if isinstance(item, str) else f"a {type(item).__name__}")
 

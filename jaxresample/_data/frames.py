@@ -1,5 +1,6 @@
 """The frames and Series of any library, seen through narwhals: their columns and their index."""
 
+import contextlib
 import dataclasses
 import numbers
 import sys
@@ -109,7 +110,23 @@ def is_missing(value: object) -> bool:
     """Return whether one value is None, NaN, or any library's mark for a missing value."""
     if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return True
-    return bool(value != value)
+    return getattr(value, "ndim", 0) == 0 and bool(value != value)
+
+
+def array_and_missing(values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return labels, text or other objects as an array, and a mask of those that are missing."""
+    # As objects, or NumPy would turn a NaN among strings into the word "nan".
+    array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
+    missing = _missing_objects(array) if array.dtype == object else array != array
+    return array, missing | np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else missing
+
+
+def _missing_objects(array: np.ndarray) -> np.ndarray:
+    # Asking each distinct value is quicker, but some have no hash.
+    with contextlib.suppress(TypeError):
+        if not any(map(is_missing, set(array.ravel().tolist()))):
+            return np.zeros(array.shape, bool)
+    return np.vectorize(is_missing, [bool])(array)
 
 
 def without_columns(value: object, names: Sequence[str]) -> Any:

@@ -98,10 +98,8 @@ class Groups:
 
     def __getitem__(self, number: int) -> Group:
         rows, sizes, kept, arguments = zip(*(x.cut(number) for x in self._samples), strict=True)
-        label, own = (
-            self.labels[number],
-            replace(self._data, arguments=sum(arguments, ()), kept=kept),
-        )
+        label = self.labels[number]
+        own = replace(self._data, arguments=sum(arguments, ()), kept=kept)
         return Group(self, number, label, label_hash(label), rows, sizes, own)
 
     def shortage(self, number: int) -> str:

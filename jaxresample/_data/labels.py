@@ -3,7 +3,6 @@
 Wherever they go, a string names a column of the data, and a list of names their combination.
 """
 
-import contextlib
 import copy
 import functools
 from collections.abc import Sequence
@@ -16,7 +15,8 @@ from numpy.typing import DTypeLike
 
 from jaxresample._base.arrays import is_traced
 from jaxresample._data.columns import no_such_column
-from jaxresample._data.frames import frame_of, header_of, index_of, is_missing, values_of
+from jaxresample._data.frames import array_and_missing, frame_of, header_of, index_of, values_of
+from jaxresample._data.pieces import length_of
 
 _T = TypeVar("_T")
 
@@ -45,13 +45,9 @@ class Labels:
                 "Capture them in the jitted function instead of passing them as an argument."
             )
         index, values = index_of(values), values_of(values)
-        # As objects, or NumPy would turn a NaN among strings into the label "nan".
-        array = np.array(values, object) if isinstance(values, list | tuple) else np.asarray(values)
+        array, missing = array_and_missing(values)
         if array.ndim != 1:
             raise ValueError(f"{name} must be 1-D, one value a row, not of shape {array.shape}.")
-        missing = _missing(array)
-        if np.ma.isMaskedArray(values):
-            missing |= np.ma.getmaskarray(values)
         if missing.any():
             raise ValueError(
                 f"{name} has a missing value, first in row {missing.argmax()}. Fill it in, or drop "
@@ -110,11 +106,6 @@ def require_one_a_row(name: str, length: int, rows: int) -> None:
         )
 
 
-def labels_or_name(values: object, name: str) -> Labels | str:
-    """Read labels, or keep the name of a column, which is looked up once there are data."""
-    return values if isinstance(values, str) else Labels.read(values, name)
-
-
 def labels_for(values: object, name: str, kept: np.ndarray) -> Labels | None:
     """Read optional labels, and keep those of the rows that were not omitted."""
     return None if values is None else Labels.read(values, name).for_rows(kept)
@@ -122,20 +113,20 @@ def labels_for(values: object, name: str, kept: np.ndarray) -> Labels | None:
 
 def names_in(*designs: object, values: Sequence[object] = ()) -> tuple[str, ...]:
     """Return the columns that some labels, schemes and splits name. Lists need the ``values``."""
-    labels = (x for design in designs for x in (design, *_fields_holding(design, object).values()))
+    labels = (x for design in designs for x in (design, *_label_fields(design).values()))
     return tuple(name for each in labels for name in names_of_groups(each, values))
 
 
 def labels_in(design: object) -> dict[str, Labels]:
     """Return the labels that a scheme holds, by the names of its fields."""
-    return _fields_holding(design, Labels)
+    return {name: x for name, x in _label_fields(design).items() if isinstance(x, Labels)}
 
 
 def with_columns(design: Any, values: Sequence[object]) -> Any:
     """Return labels, a scheme or a split, with each name replaced by that column of a sample."""
     if names := names_of_groups(design, values):
         return Labels.read(combined(names, values), f"The column {names[0]!r}")
-    fields = _fields_holding(design, object).items()
+    fields = _label_fields(design).items()
     found = {key: with_columns(x, values) for key, x in fields if names_of_groups(x, values)}
     return with_fields(design, **found) if found else design
 
@@ -147,10 +138,9 @@ def with_fields(design: _T, **fields: object) -> _T:
     return copied
 
 
-def _fields_holding(design: object, holding: type[_T]) -> dict[str, _T]:
-    """Return a scheme's or a split's label fields whose values are of the type ``holding``."""
-    fields = {name: getattr(design, name) for name in getattr(design, "_label_fields", ())}
-    return {name: value for name, value in fields.items() if isinstance(value, holding)}
+def _label_fields(design: object) -> dict[str, object]:
+    """Return whatever a scheme or a split holds in its fields for labels."""
+    return {name: getattr(design, name) for name in getattr(design, "_label_fields", ())}
 
 
 def possible_names(labels: object) -> tuple[str, ...]:
@@ -166,7 +156,7 @@ def names_of_groups(by: object, values: Sequence[object]) -> tuple[str, ...]:
     """Return the columns that ``by`` names: a list of strings does, unless it has one a row."""
     if not (names := possible_names(by)) or isinstance(by, str):
         return names
-    rows = [len(_column(value, header[0])) for value in values if (header := header_of(value))]
+    rows = [length_of(value) for value in values if header_of(value)]
     return names if rows and len(names) < min(rows) else ()
 
 
@@ -182,12 +172,13 @@ def combined(names: Sequence[str], values: Sequence[object]) -> Any:
     return np.fromiter(zip(*columns, strict=True), object)
 
 
-def column_named(name: str, values: Sequence[object]) -> Any:
+def column_named(name: str, values: Sequence[Any]) -> Any:
     """Return the column from the first frame or dict that has it."""
     headers = [{str(label): label for label in header_of(value) or ()} for value in values]
     for value, header in zip(values, headers, strict=True):
         if name in header:
-            return _column(value, header[name])
+            frame = frame_of(value)
+            return value[header[name]] if frame is None else frame.get_column(header[name])
     if not any(headers):
         raise TypeError(
             f"The string {name!r} names a column, but the data is no frame or dict. Pass a frame, "
@@ -201,21 +192,6 @@ def refuse_name_as_responses(y: object) -> None:
         raise TypeError(
             f"y must hold the responses. Pass frame[{y!r}], and leave that column out of x."
         )
-
-
-def _column(table: Any, label: Any) -> Any:
-    frame = frame_of(table)
-    return table[label] if frame is None else frame.get_column(label)
-
-
-def _missing(array: np.ndarray) -> np.ndarray:
-    if array.dtype != object:
-        return array != array
-    # Asking each distinct label is quicker. NumPy's masked value has no hash.
-    with contextlib.suppress(TypeError):
-        if not any(map(is_missing, set(array.tolist()))):
-            return np.zeros(len(array), bool)
-    return np.array(list(map(is_missing, array)))
 
 
 def _first_rows(codes: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from jaxresample._data.encodings import (
 )
 from jaxresample._data.floats import Argument, read_argument, read_array, warn_if_digits_are_lost
 from jaxresample._data.frames import columns_of, frame_of, header_of, table_of
-from jaxresample._data.records import as_record
+from jaxresample._data.records import as_record, has_rows
 from jaxresample._data.text import HashedTextEncoding, TextEncoding
 from jaxresample._data.typed import read_typed
 
@@ -88,9 +88,7 @@ def _is_one_table(source: object) -> bool:
     if isinstance(source, Iterator):
         return False
     is_array = isinstance(source, np.ndarray | jax.Array) and source.dtype != object
-    if is_array or isinstance(source, Mapping | str):
-        return True
-    return table_of(source) is not None
+    return is_array or isinstance(source, Mapping | str) or table_of(source) is not None
 
 
 @contextlib.contextmanager
@@ -124,9 +122,9 @@ def explaining_the_trial(rows: int) -> Iterator[None]:
 def arguments_in(piece: Any) -> tuple[Any, ...]:
     """Return the data arguments that one piece holds."""
     arguments = tuple(map(as_record, piece)) if isinstance(piece, tuple) else ()
-    if not (arguments and all(map(_has_rows, arguments))):
+    if not (arguments and all(map(has_rows, arguments))):
         arguments = (as_record(piece),)
-    if not _has_rows(arguments[0]):
+    if not has_rows(arguments[0]):
         raise TypeError(
             f"A piece must be an array, a frame or a dict, not a {type(piece).__name__}. For a "
             "single row, yield [value]."
@@ -138,14 +136,14 @@ def length_of(value: Any) -> int:
     """Return the number of rows in an unchecked argument."""
     if isinstance(value, Mapping):
         return max(map(length_of, value.values()), default=0)
-    return len(value) if _has_rows(value) else 1
+    return len(value) if has_rows(value) else 1
 
 
 def lengthened(value: Any, rows: int) -> Any:
     """Repeat its rows up to ``rows``, since code that is tried on a few may fail for that alone."""
     if isinstance(value, Mapping):
         return keeping_order({key: lengthened(x, rows) for key, x in value.items()}, like=value)
-    if not (_has_rows(value) and 0 < len(value) < rows):
+    if not (has_rows(value) and 0 < len(value) < rows):
         return value
     repeated = np.arange(rows) % len(value)
     if isinstance(value, np.ndarray | jax.Array):
@@ -191,15 +189,12 @@ class Reader:
         if self.read_for_built_in:
             data = self.read_for_built_in(source)
         else:
-            own = map(_like, self.model, source.unlabelled, source.values, source.names)
-            named = [
-                Argument(
-                    argument,
-                    () if is_encoded(argument) else tuple(map(str, header_of(value) or ())),
-                )
+            own = list(map(_like, self.model, source.unlabelled, source.values, source.names))
+            titles = (
+                () if is_encoded(argument) else tuple(map(str, header_of(value) or ()))
                 for argument, value in zip(own, source.unlabelled, strict=True)
-            ]
-            data = replace(source, paired=True, least_rows=0).checked(named)
+            )
+            data = replace(source, paired=True, least_rows=0).checked([*map(Argument, own, titles)])
         found, wanted = (
             [leaf.shape[1:] for leaf in jax.tree.leaves(x)] for x in (data.arguments, self.model)
         )
@@ -214,12 +209,6 @@ class Reader:
         for encoding in encodings_in(self.model):
             if isinstance(encoding, HashedTextEncoding):
                 encoding.warn_of_absent_words()
-
-
-def _has_rows(value: object) -> bool:
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.ndim > 0
-    return hasattr(value, "__len__") and not isinstance(value, str | bytes)
 
 
 def _aligned(value: object, wanted: list[Any] | None) -> Any:

@@ -73,7 +73,8 @@ def _require_shared_rows(columns: dict[str, Any], name: str, kind: str) -> None:
                 f"{name}.{title} holds random keys, which cannot be data. Give the statistic a "
                 "keyword-only key, and split that among the rows."
             )
-    lengths = {title: _length(x) for title, x in columns.items() if not isinstance(x, Mapping)}
+    leaves = {title: x for title, x in columns.items() if not isinstance(x, Mapping)}
+    lengths = {title: len(x) if has_rows(x) else None for title, x in leaves.items()}
     first = next((title for title, length in lengths.items() if length is not None), None)
     for title, length in lengths.items():
         if first is not None and length == lengths[first]:
@@ -86,6 +87,7 @@ def _require_shared_rows(columns: dict[str, Any], name: str, kind: str) -> None:
         )
 
 
-def _length(leaf: Any) -> int | None:
-    is_single = isinstance(leaf, str | bytes) or getattr(leaf, "shape", None) == ()
-    return None if is_single or not hasattr(leaf, "__len__") else len(leaf)
+def has_rows(value: object) -> bool:
+    """Return whether it has a length, and is not one string or number."""
+    is_single = isinstance(value, str | bytes) or getattr(value, "shape", None) == ()
+    return hasattr(value, "__len__") and not is_single

@@ -147,18 +147,16 @@ class Text(Opaque):
             if other._encoding.vocabulary == self._encoding.vocabulary:
                 return other._codes
             # Only in a trial, which reads each column on its own.
-            return jnp.asarray(self._encoding.codes(other._encoding.vocabulary))[
-                other._codes.astype(int)
-            ]
+            recoded = self._encoding.codes(other._encoding.vocabulary)
+            return jnp.asarray(recoded)[other._codes.astype(int)]
         if isinstance(other, str):
             return self._encoding.code(other)
         words = np.asarray(other, object) if isinstance(other, np.ndarray | list | tuple) else None
         if words is None or not all(isinstance(word, str) for word in words.flat):
             raise NotANumber(self._complaint)
         shape = (1,) * (self.ndim - words.ndim) + words.shape
-        return np.reshape(list(map(self._encoding.code, words.flat)), shape).astype(
-            self._codes.dtype
-        )
+        codes = list(map(self._encoding.code, words.flat))
+        return np.reshape(codes, shape).astype(self._codes.dtype)
 
     def tree_flatten(self) -> tuple[list[Array], TextEncoding]:
         return [self._codes], self._encoding
@@ -187,10 +185,8 @@ def in_one_vocabulary(arguments: PyTree) -> PyTree:
     }
     if len(titles) < 2:
         return arguments
-    columns, occurring = (
-        [node for _, node in nodes],
-        dict.fromkeys(titles.values(), frozenset[str]()),
-    )
+    columns = [node for _, node in nodes]
+    occurring = dict.fromkeys(titles.values(), frozenset[str]())
     for at, title in titles.items():
         occurring[title] |= columns[at].encoding.occurring
     vocabulary = tuple(sorted(frozenset().union(*occurring.values())))

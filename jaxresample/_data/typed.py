@@ -24,7 +24,15 @@ from jaxresample._data.encodings import (
     map_named,
 )
 from jaxresample._data.floats import LARGEST_EXACT, Argument, read_array, require_rows
-from jaxresample._data.frames import frame_of, header_of, is_missing, narwhals, series_of, title_of
+from jaxresample._data.frames import (
+    array_and_missing,
+    frame_of,
+    header_of,
+    is_missing,
+    narwhals,
+    series_of,
+    title_of,
+)
 from jaxresample._data.text import Text, encode_text, in_one_vocabulary
 
 if TYPE_CHECKING:
@@ -229,13 +237,9 @@ def _text_of_series(series: "Series", name: str) -> Encoded | None:
 
 def _read_objects(value: Any, name: str, why_not_numbers: TypeError) -> Encoded:
     """Encode values that are not numbers: strings as text, and the rest by their row numbers."""
-    # As objects, or NumPy would turn a NaN among strings into the word "nan".
-    array = np.array(value, object) if isinstance(value, list | tuple) else np.asarray(value)
+    array, missing = array_and_missing(value)
     if array.ndim == 0 or np.iscomplexobj(np.ravel(array)[:1].tolist()):
         raise why_not_numbers
-    missing = array != array if array.dtype != object else np.vectorize(_lacks, [bool])(array)
-    if np.ma.isMaskedArray(value):
-        missing = missing | np.ma.getmaskarray(value)
     items = array[~missing].tolist()
     codes = np.full(array.shape, np.nan)
     if all(isinstance(item, str) for item in items):
@@ -244,7 +248,3 @@ def _read_objects(value: Any, name: str, why_not_numbers: TypeError) -> Encoded:
         return encode_text(list(code_of), codes, name)
     codes[~missing] = np.flatnonzero(~missing)
     return Encoded(codes, ObjectEncoding(array.copy(), name, str(why_not_numbers)))
-
-
-def _lacks(item: Any) -> bool:
-    return np.ndim(item) == 0 and is_missing(item)

@@ -64,3 +64,10 @@ def test_a_list_with_a_label_for_each_row_is_still_labels():
         bootstrap(FRAME, jrs.schemes.Clusters(["site", "wart"]))
     with pytest.raises(ValueError, match="row 0"):
         bootstrap(FRAME.assign(ward=np.nan), jrs.schemes.Clusters(NAMES))
+
+
+def test_a_list_names_columns_also_after_a_nested_dict():
+    data = {"pair": {"x": FRAME.x.to_numpy(), "y": Y}, "site": FRAME.site, "ward": FRAME.ward}
+    result = jrs.jackknife(lambda d: d["pair"]["y"].mean(), data, clusters=NAMES)
+    left_out = np.array([Y[JOINED.both != each].mean() for each in JOINED.both.unique()])
+    close(result.se, np.sqrt((len(left_out) - 1) * left_out.var()))
