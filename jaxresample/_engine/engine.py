@@ -1,6 +1,7 @@
 """Where and how a call runs: precision, devices, and host or traced."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -119,7 +120,7 @@ class Engine:
     ) -> jax.Array:
         """In a staged function, compute ``count`` replicates in ``capacity`` rows."""
         graph, constants, shapes = self.trace(function, jax.ShapeDtypeStruct((), np.int32))
-        job = Job(Program(graph, self.placement), constants, shapes, None, None, None)
+        job = Job(Program(graph, self.placement), constants, shapes)
         return job.inline(capacity, jnp.asarray(count))
 
     def trace(self, function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
@@ -155,12 +156,8 @@ class Engine:
         with self.precision():
             set_up, program, shapes = self._remembered(name, arguments, trace_both)
             # Widening may have reached a value that the replicates take as float32.
-            constants = [
-                value
-                if value.dtype == type_of(wanted).dtype
-                else value.astype(type_of(wanted).dtype)
-                for value, wanted in zip(set_up(arguments), program.graph.inputs, strict=False)
-            ]
+            pairs = zip(set_up(arguments), map(type_of, program.graph.inputs), strict=False)
+            constants = [x if x.dtype == to.dtype else x.astype(to.dtype) for x, to in pairs]
         if finish is not None:
             finish = self.precision()(finish)
         return Job(program, constants, shapes, finish, self.batch_size, self.progress, hint)
@@ -168,13 +165,9 @@ class Engine:
     def _runner(
         self, graph: Graph, constants: list[jax.Array], shapes: PyTree
     ) -> Callable[[PyTree], PyTree]:
-        program, structure = (
-            Program(graph, self.placement, eager=self.eager),
-            jax.tree.structure(shapes),
-        )
-        return lambda inputs: jax.tree.unflatten(
-            structure, program.call([*constants, *jax.tree.leaves(inputs)])
-        )
+        program = Program(graph, self.placement, eager=self.eager)
+        unflatten = functools.partial(jax.tree.unflatten, jax.tree.structure(shapes))
+        return lambda inputs: unflatten(program.call([*constants, *jax.tree.leaves(inputs)]))
 
     def _remembered(self, name: Hashable, arguments: PyTree, make: Callable[[], _T]) -> _T:
         if name is None or self.traced:

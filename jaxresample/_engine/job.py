@@ -40,16 +40,14 @@ from jaxresample._engine.threads import (
 from jaxresample._jaxpr.versions import mapped_copies
 
 MAX_REPLICATES = 2_000_000_000
-"""Replicate numbers are int32, with capacity for a last chunk's padding."""
+"""Replicate numbers are int32, and must also count a last chunk's padding."""
 
 # An accelerator runs ahead of the host by this many chunks or bytes, whichever is less.
 _CHUNKS_AHEAD = 64
 _BYTES_AHEAD = 2**28
 _MOST_WORK_IN_NUMPY = 2**21
 _ARRAYS_ALIVE = 8  # Of a replicate's widest, where XLA cannot be asked.
-_HISTORY_COUNTED = (
-    1 / 4
-)  # A trace's budget leaves capacity for a derivative of four times its size.
+_HISTORY_COUNTED = 1 / 4  # A trace's budget already allows for a derivative four times its size.
 
 Summarise: TypeAlias = Callable[[PyTree, Array], PyTree]
 """Maps a chunk of replicates, and a mask that is false for its padding, to a summary."""
@@ -68,9 +66,9 @@ class Job:
     program: Program
     constants: Sequence[Array]
     shapes: PyTree
-    finish: Finish | None
-    batch_size: int | None
-    progress: bool | None
+    finish: Finish | None = None
+    batch_size: int | None = None
+    progress: bool | None = None
     hint: str = ""
     """What to suggest if ``finish`` raises."""
     filled: float = 1
@@ -96,7 +94,8 @@ class Job:
 
         def store(_: None, span: range, chunk: PyTree) -> None:
             if not stacked:  # With `finish`, the shapes are unknown until now.
-                stacked.setdefault(None, jax.tree.map(lambda x: _empty(x, len(numbers)), chunk))
+                empty = jax.tree.map(lambda x: np.empty((len(numbers), *x.shape[1:])), chunk)
+                stacked.setdefault(None, empty)  # Another thread may have got there first.
             rows = slice(span.start - numbers.start, span.stop - numbers.start)
             for whole, piece in zip(*map(jax.tree.leaves, (stacked[None], chunk)), strict=True):
                 whole[rows] = piece[: len(span)]
@@ -228,7 +227,7 @@ class Job:
             return evened(sliced_chunk_size(cost, count, workers))
         if placement.on_cpu:
             return evened(devices * cpu_chunk_size(cost, count, workers, placement.traced))
-        first = devices * accelerator_chunk_size(cost, count, workers, limit.capacity)
+        first = devices * accelerator_chunk_size(cost, count, workers, limit.device_bytes)
         needed = functools.partial(self._bytes_needed, summarise=summarise)
         return limit.choose(lambda most: evened(min(first, most)), needed, summarise)
 
@@ -404,9 +403,8 @@ class Job:
 
         def advance(constants: Sequence[Array], cursor: Array) -> tuple[Array, PyTree]:
             numbers = np.minimum(cursor[0] + np.arange(size, dtype=np.int32), cursor[1] - 1)
-            chunk = jax.tree.unflatten(
-                jax.tree.structure(self.shapes), run([*map(np.asarray, constants), numbers])
-            )
+            values = run([*map(np.asarray, constants), numbers])
+            chunk = jax.tree.unflatten(jax.tree.structure(self.shapes), values)
             return cursor + np.array([size, 0], np.int32), chunk
 
         return advance
@@ -451,10 +449,6 @@ def _unpadded(chunk: PyTree, count: int) -> PyTree:
 
 def _cut(span: range, size: int) -> Iterator[range]:
     return (span[start : start + size] for start in range(0, len(span), size))
-
-
-def _empty(piece: np.ndarray, count: int) -> np.ndarray:
-    return np.empty((count, *piece.shape[1:]))
 
 
 def _ceiling(count: int, size: int) -> int:

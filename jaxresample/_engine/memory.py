@@ -122,7 +122,7 @@ class ChunkLimit:
         return limits((program.key, copies), lambda: cls(program.placement, copies))
 
     @functools.cached_property
-    def capacity(self) -> int:
+    def device_bytes(self) -> int:
         """The bytes of one device, for each copy."""
         return _least_memory(self.placement)[0] // self.copies
 
@@ -225,7 +225,7 @@ def memory_of(device: jax.Device) -> tuple[int, int]:
 
 
 def _least_memory(placement: Placement) -> list[int]:
-    """`memory_of` the poorest device, in whichever process it is."""
+    """Return the least `memory_of` any device, in whichever process it is."""
     own = [memory_of(device) for device in placement.everywhere.addressable_devices]
     least = np.min(own, axis=0)
     if not placement.spans_processes:

@@ -57,13 +57,10 @@ class Placement:
         return len({device.process_index for device in self.devices}) > 1
 
     @functools.cached_property
-    def local_device(self) -> jax.Device:
-        """The device for work that is done once, which every process repeats for itself."""
-        return next(d for d in self.devices if d.process_index == d.client.process_index())
-
-    @functools.cached_property
     def local(self) -> Sharding:
-        return versions.single_device_sharding(self.local_device)
+        """The device for work that is done once, which every process repeats for itself."""
+        own = next(d for d in self.devices if d.process_index == d.client.process_index())
+        return versions.single_device_sharding(own)
 
     @functools.cached_property
     def mesh(self) -> Mesh:

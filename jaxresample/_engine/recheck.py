@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxresample._base.arrays import Array, PyTree, any_in_batch, namespace
+from jaxresample._base.arrays import Array, ArrayT, PyTree, any_in_batch, namespace
 from jaxresample._engine.job import Job, Merge, Summarise
 from jaxresample._engine.program import Program
 from jaxresample._jaxpr.fingerprint import Fingerprint
@@ -40,20 +40,19 @@ class Rechecked:
 
     def add_up(self, numbers: range, each: int) -> Array:
         sums = self.fast.add_up(numbers, each)
-        doubted = np.flatnonzero((np.isnan(sums) & self.watched[None]).any(axis=1))
+        doubted = np.flatnonzero(_needs_recheck(sums, self.watched))
         most = -(-_NUMBERS_AT_ONCE // each)
         for start in range(0, len(doubted), most):
             rows = doubted[start : start + most]
             wanted = np.resize(numbers.start + rows[:, None] * each + np.arange(each), most * each)
-            sums[rows] = self.fallback(wanted.astype(np.int32)).add_up(
-                range(len(rows) * each), each
-            )
+            slower = self.fallback(wanted.astype(np.int32))
+            sums[rows] = slower.add_up(range(len(rows) * each), each)
         return sums
 
     def _checked(self, numbers: range, values: np.ndarray) -> np.ndarray:
         if not np.isnan(values.min()):
             return values
-        return self.recompute(numbers, values, (np.isnan(values) & self.watched[None]).any(axis=1))
+        return self.recompute(numbers, values, _needs_recheck(values, self.watched))
 
     def recompute(self, numbers: range, values: np.ndarray, marked: np.ndarray) -> np.ndarray:
         """Overwrite the ``marked`` rows of a run with the slower route's."""
@@ -83,6 +82,11 @@ class Rechecked:
         return replace(fast, program=program, constants=constants)
 
 
+def _needs_recheck(values: ArrayT, watched: Array) -> ArrayT:
+    """Mark the replicates that have NaN in a ``watched`` component."""
+    return (namespace(values).isnan(values) & watched[None]).any(axis=1)
+
+
 @dataclass(frozen=True)
 class _AlsoNaN:
     summarise: Summarise
@@ -104,7 +108,7 @@ class _WithFallback(Program):
     ) -> list[jax.Array]:
         own = len(self.graph.inputs) - 1
         (values,) = super().evaluate_many(constants[:own], numbers, stop)
-        doubted = (jnp.isnan(values) & constants[-1][None]).any(axis=1) & (numbers < stop)
+        doubted = _needs_recheck(values, constants[-1]) & (numbers < stop)
 
         @jax.checkpoint
         def one(item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
