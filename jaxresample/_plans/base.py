@@ -1,7 +1,7 @@
 """What every plan offers, and the three plans that users can build from a function.
 
-A plan's methods take a replicate's ``key``. A plan that lists its resamples, such as the
-jackknife's, takes the replicate's number in its place.
+A plan's methods take a replicate's ``token``: its random key, or for a plan that lists its
+resamples, such as the jackknife's, its number. Subclasses call it what it is to them.
 """
 
 from collections.abc import Callable
@@ -103,11 +103,11 @@ class Plan:
         """Return what every replicate's weights add up to, if that is fixed and known."""
         return None
 
-    def resample(self, sample: PyTree, key: KeyOrNumber) -> PyTree:
+    def resample(self, sample: PyTree, token: KeyOrNumber) -> PyTree:
         """Return one replicate's data."""
         raise NotImplementedError
 
-    def weights(self, rows: int, dtype: DTypeLike, key: KeyOrNumber) -> jax.Array:
+    def weights(self, rows: int, dtype: DTypeLike, token: KeyOrNumber) -> jax.Array:
         """Return one replicate's weight for each row."""
         raise NotImplementedError
 
@@ -130,16 +130,16 @@ class Plan:
 class RowPlan(Plan):
     """A plan that picks a fixed number of rows. It defines `rows`."""
 
-    def rows(self, key: KeyOrNumber) -> jax.Array:
+    def rows(self, token: KeyOrNumber) -> jax.Array:
         """Return one replicate's row numbers."""
         raise NotImplementedError
 
-    def resample(self, sample: PyTree, key: KeyOrNumber) -> PyTree:
-        return take(sample, self.rows(key))
+    def resample(self, sample: PyTree, token: KeyOrNumber) -> PyTree:
+        return take(sample, self.rows(token))
 
-    def weights(self, rows: int, dtype: DTypeLike, key: KeyOrNumber) -> jax.Array:
+    def weights(self, rows: int, dtype: DTypeLike, token: KeyOrNumber) -> jax.Array:
         # A GPU adds integers in one atomic step, where floats can need a compare-and-swap loop.
-        return jnp.zeros(rows, np.int32).at[self.rows(key)].add(1, **UNCHECKED).astype(dtype)
+        return jnp.zeros(rows, np.int32).at[self.rows(token)].add(1, **UNCHECKED).astype(dtype)
 
     def totals(self, table: jax.Array, placement: Placement) -> Totals:
         if table.shape[1] >= WIDE_TABLE or not self.gives_data:
@@ -243,8 +243,8 @@ class Rows(RowPlan):
 
     draw: Callable[[jax.Array], jax.Array]
 
-    def rows(self, key: jax.Array) -> jax.Array:
-        rows = jnp.asarray(self.draw(key))
+    def rows(self, token: jax.Array) -> jax.Array:
+        rows = jnp.asarray(self.draw(token))
         if rows.ndim != 1 or not jnp.issubdtype(rows.dtype, jnp.integer):
             raise ValueError(
                 f"Rows(draw) needs a 1-D integer array from draw, not {rows.dtype} of shape "
@@ -252,14 +252,14 @@ class Rows(RowPlan):
             )
         return rows
 
-    def resample(self, sample: PyTree, key: jax.Array) -> PyTree:
-        rows = self.rows(key)
+    def resample(self, sample: PyTree, token: jax.Array) -> PyTree:
+        rows = self.rows(token)
         return jax.tree.map(
             lambda leaf: leaf.at[rows].get(mode="fill", wrap_negative_indices=False), sample
         )
 
-    def weights(self, rows: int, dtype: DTypeLike, key: jax.Array) -> jax.Array:
-        drawn = self.rows(key)
+    def weights(self, rows: int, dtype: DTypeLike, token: jax.Array) -> jax.Array:
+        drawn = self.rows(token)
         counts = jnp.zeros(rows, np.int32).at[drawn].add(1, mode="drop").astype(dtype)
         return jnp.where(((drawn >= 0) & (drawn < rows)).all(), counts, jnp.nan)
 
@@ -292,8 +292,8 @@ class Weights(Plan):
     def whole_weights(self) -> bool:
         return self.whole
 
-    def weights(self, rows: int, dtype: DTypeLike, key: jax.Array) -> jax.Array:
-        weights = jnp.asarray(self.draw(key))
+    def weights(self, rows: int, dtype: DTypeLike, token: jax.Array) -> jax.Array:
+        weights = jnp.asarray(self.draw(token))
         if weights.shape != (rows,):
             raise ValueError(
                 f"Weights(draw) needs one weight a row from draw: return shape ({rows},), "
@@ -327,8 +327,8 @@ class Simulated(Plan):
 
     gives_weights = False
 
-    def resample(self, sample: PyTree, key: jax.Array) -> PyTree:
-        drawn = self.draw(key)
+    def resample(self, sample: PyTree, token: jax.Array) -> PyTree:
+        drawn = self.draw(token)
         if len(sample) == 1 and isinstance(sample[0], Record):  # It may be a tuple itself.
             drawn = as_record(drawn)
         drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
