@@ -5,10 +5,13 @@ place that pairs it with the fallback route, which recomputes those replicates.
 """
 
 import functools
+import operator
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, namespace, take
@@ -86,27 +89,44 @@ def _prepare(
     centre = problem.estimate if centred else None
 
     def build(router: Router, centre: Array | None) -> Route:
-        route = router(parts(router.problem))
+        route = router(planned := parts(router.problem))
 
-        def flat(number: Array) -> Array:
-            vector = problem.layout.flatten(route(number), dtype)
-            return vector if centre is None else vector - centre
+        def replicate(number: jax.Array) -> PyTree:
+            failed = functools.reduce(operator.or_, (part.fails(number) for part in planned))
+            if finish:
+                return route(number), failed
+            return _completed(problem.layout.flatten(route(number), dtype), failed, centre)
 
-        return route if finish else flat
+        return replicate
 
-    def finish_centred(chunks: Iterator[PyTree], deliver: Deliver) -> None:
+    def in_python(chunks: Iterator[PyTree], deliver: Deliver) -> None:
+        waiting: deque[bool] = deque()  # For each draw that has no value yet, whether it failed.
+
+        def draws(chunk: PyTree) -> PyTree:
+            waiting.extend(chunk[1].tolist())
+            return chunk[0]
+
+        def complete(values: Array) -> None:
+            failed = np.array([waiting.popleft() for _ in values])
+            deliver(_completed(values, failed[:, None], centre))
+
         assert finish
-        finish(chunks, lambda values: deliver(values - centre))
+        finish(map(draws, chunks), complete)
 
     return prepare_job(
         problem,
         strategy,
         build,
         centre if centre is None else centre.astype(dtype),
-        finish=finish_centred if finish and centred else finish,
+        finish=finish and in_python,
         hint=hint,
         shortcuts=shortcuts,
     )
+
+
+def _completed(values: Array, failed: Array | bool, centre: Array | None) -> Array:
+    values = values if failed is False else namespace(values).where(failed, np.nan, values)
+    return values if centre is None else values - centre
 
 
 def finish_of(problem: Problem) -> Finish | None:

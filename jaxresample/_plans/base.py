@@ -259,9 +259,12 @@ class Rows(RowPlan):
         )
 
     def weights(self, rows: int, dtype: DTypeLike, token: jax.Array) -> jax.Array:
+        counts = jnp.zeros(rows, np.int32).at[self.rows(token)].add(1, mode="drop").astype(dtype)
+        return jnp.where(self.fails(rows, token), jnp.nan, counts)
+
+    def fails(self, rows: int, token: jax.Array) -> jax.Array:
         drawn = self.rows(token)
-        counts = jnp.zeros(rows, np.int32).at[drawn].add(1, mode="drop").astype(dtype)
-        return jnp.where(((drawn >= 0) & (drawn < rows)).all(), counts, jnp.nan)
+        return ((drawn < 0) | (drawn >= rows)).any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -376,6 +379,11 @@ class PlannedSample:
     def weights(self, number: jax.Array) -> jax.Array:
         rows, dtype = row_count(self.sample), float_type(self.sample)
         return self.plan.weights(rows, dtype, self.to_key(number))
+
+    def fails(self, number: jax.Array) -> jax.Array | bool:
+        """Whether a user's plan drew a row that does not exist. A statistic may hide its NaN."""
+        plan, rows = self.plan, row_count(self.sample)
+        return isinstance(plan, Rows) and plan.fails(rows, self.to_key(number))
 
     def totals(self, table: jax.Array) -> Totals:
         of_key = self.plan.totals(table, self.placement)

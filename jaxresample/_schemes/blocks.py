@@ -39,7 +39,7 @@ class Blocks(Scheme):
         The blocks' length, or their mean length if they are stationary. By default Politis and
         White's rule chooses it, and the result reports it as ``block_length``. It must be from
         1 to n, and whole unless the blocks are stationary. If a traced one is not, every
-        resample is all NaN.
+        replicate fails.
     kind
         "stationary" blocks have geometric lengths. "circular" and "moving" ones have exactly
         ``length`` rows, and only "moving" ones never wrap round the end.
