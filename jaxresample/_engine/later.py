@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 from jax.extend.core import get_opaque_trace_state
 
+from jaxresample._base.arrays import is_traced
 from jaxresample._engine.settings import callers_settings
 
 _T = TypeVar("_T", covariant=True)
@@ -24,7 +25,7 @@ class Later(Generic[_T]):
     def __call__(self) -> _T:
         # A value from inside a branch or a loop cannot be used outside it.
         trace = get_opaque_trace_state()
-        if self._found is None or self._found[0] != trace:
+        if self._found is None or (self._found[0] != trace and is_traced(self._found[1])):
             with self._settings():
                 self._found = trace, self._compute()
         return self._found[1]
