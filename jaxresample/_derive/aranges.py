@@ -1,17 +1,76 @@
-"""Rewrites ``x[arange(n), y]`` as ``take_along_axis`` has it, so that it names no row's place.
+"""Arrays that count along the rows, such as ``arange(n)``, rewritten so that they follow n.
 
-An index that only counts along an axis becomes a batch axis of the gather or the scatter. The value
-is the same, whether or not rows lie along it.
+`with_progressions_inline` computes a captured ``np.arange(n)`` inside the graph.
+`batch_over_aranges` then writes ``x[arange(n), y]`` as ``take_along_axis`` has it, so that it names
+no row's place. The value is the same, whether or not rows lie along that axis.
 """
 
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.extend import core
 
+from jaxresample._base.arrays import PyTree
 from jaxresample._derive.steps import Body, Step, Value
+from jaxresample._jaxpr.graph import Graph, Trace, retrace, run_equation, type_of
+
+
+def with_progressions_inline(
+    graph: Graph, constants: list[jax.Array], shapes: PyTree, sizes: Collection[int]
+) -> Trace:
+    """Compute captured arrays such as ``np.ones(n)`` and ``np.arange(n)`` inside the graph.
+
+    JAX would take them for data. Only those with an axis of one of the ``sizes`` are replaced.
+    """
+    lined_up = [not isinstance(x, jax.Array) and set(sizes) & set(np.shape(x)) for x in constants]
+    # Even steps matter as the places of sorted rows, or in x[arange(n), y]. Others are a grid.
+    sorts = any(lined_up) and "sort" in graph.primitive_names()
+    indexes = any(lined_up) and any(map(_takes_several_indices, graph.equations))
+    makers = [
+        _maker(np.asarray(x), sorts, indexes) if fits else None
+        for fits, x in zip(lined_up, constants, strict=True)
+    ]
+    if not any(makers):
+        return graph, constants, shapes
+
+    def run(inputs: list[jax.Array]) -> list[jax.Array]:
+        made = [make() if make else each for make, each in zip(makers, inputs, strict=False)]
+        return graph.interpret_keeping_origins([*made, *inputs[len(made) :]], run_equation)
+
+    return retrace((graph, constants, shapes), run)
+
+
+def _takes_several_indices(equation: core.JaxprEqn) -> bool:
+    is_indexed = equation.primitive.name.startswith(("gather", "scatter"))
+    return is_indexed and type_of(equation.invars[1]).shape[-1] > 1
+
+
+def _maker(values: np.ndarray, in_steps: bool, as_index: bool) -> Callable[[], jax.Array] | None:
+    kinds = "bif" if as_index else "if"
+    if values.size < 2 or values.dtype.kind not in kinds or not np.isfinite(values).all():
+        return None
+    first, axis = values.flat[0], int(np.argmax(values.shape))
+    if (values == first).all():
+        return lambda: jnp.full(values.shape, first, values.dtype)
+    if values.dtype == bool:
+        return None
+    if as_index and np.array_equal(values.reshape(-1), np.arange(values.shape[axis])):
+        return lambda: lax.broadcasted_iota(values.dtype, values.shape, axis)
+    if values.ndim > 1 or not in_steps:
+        return None
+    step = ((values[-1] - first) / (len(values) - 1)).astype(values.dtype)
+    slack = 4 * np.spacing(np.abs(values).max()) if values.dtype.kind == "f" else 0
+    if np.abs(first + step * np.arange(len(values)) - values).max() > slack:
+        return None
+    return lambda: lax.add(lax.mul(lax.iota(values.dtype, len(values)), step), first)
 
 
 def batch_over_aranges(body: Body) -> None:
+    """Turn each index that only counts along an axis into a batch axis of its gather or scatter."""
     steps = []
     for step in body.steps:
         for inner in step.bodies:
@@ -62,7 +121,7 @@ def _arange_axis(value: Value) -> int | None:
         return None
     if step.name == "iota":
         return step.params["dimension"]
-    if step.name == "select_n" and _is_zero(step.inputs[0]):  # JAX adds n to a negative index.
+    if step.name == "select_n" and is_zero(step.inputs[0]):  # JAX adds n to a negative index.
         return _arange_axis(step.inputs[1])
     if step.name not in ("broadcast_in_dim", "convert_element_type"):
         return None
@@ -72,11 +131,11 @@ def _arange_axis(value: Value) -> int | None:
     return axis if value.shape[axis] == source.shape[own] else None
 
 
-def _is_zero(value: Value) -> bool:
+def is_zero(value: Value) -> bool:
     """Return whether a value is sure to be zero, or false, everywhere."""
     step = value.source
-    if step and step.name == "broadcast_in_dim":
-        return _is_zero(step.inputs[0])
+    if step and step.name in ("broadcast_in_dim", "convert_element_type"):
+        return is_zero(step.inputs[0])
     if step and step.name == "lt":
-        return _arange_axis(step.inputs[0]) is not None and _is_zero(step.inputs[1])
+        return _arange_axis(step.inputs[0]) is not None and is_zero(step.inputs[1])
     return value.constant is not None and not np.asarray(value.constant).any()

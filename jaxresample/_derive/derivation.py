@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxresample._base.arrays import Array, PyTree, Sample, float_type, is_traced, row_count
 from jaxresample._base.errors import first_line
-from jaxresample._derive.aranges import batch_over_aranges
+from jaxresample._derive.aranges import batch_over_aranges, with_progressions_inline
 from jaxresample._derive.calls import calls_built_ins, tracing_built_ins
 from jaxresample._derive.sizes import UNKNOWN, Sizes, VaryingSizes, largest_total, link_to
 from jaxresample._derive.steps import Body, RowAxis, Segment, Step, StepKind, Underivable, has_rows
@@ -28,7 +28,7 @@ from jaxresample._jaxpr.division import with_exact_quotients
 from jaxresample._jaxpr.fingerprint import fingerprint
 from jaxresample._jaxpr.graph import Graph, Trace, mesh_of, trace
 from jaxresample._jaxpr.rounding import has_fragile_jump
-from jaxresample._jaxpr.staging import Stages, with_progressions_inline
+from jaxresample._jaxpr.staging import Stages
 from jaxresample._jaxpr.widening import trace_widened
 
 _T = TypeVar("_T")

@@ -12,7 +12,8 @@ from jaxresample._derive.rules import LAYOUTS, RuleTable, reduced_axes
 from jaxresample._derive.sizes import Sizes
 from jaxresample._derive.steps import CUSTOM_RULES, SAME, Body, Step, Underivable, Value
 from jaxresample._jaxpr.derivatives import inverting_svd
-from jaxresample._jaxpr.graph import bind, results_of
+from jaxresample._jaxpr.graph import run_equation
+from jaxresample._jaxpr.versions import scan_counts
 
 NO_WEIGHTS_IN_RULE = "has its own derivative rule, which cannot be given weights"
 
@@ -82,7 +83,7 @@ class Interpreter:
                 raise Underivable(NEEDS_WHOLE_COUNT, step)
             pairs = zip(step.inputs, operands, strict=True)
             operands = [jnp.asarray(x, self.dtype) if v.dtype.kind in "iu" else x for v, x in pairs]
-        return results_of(step.equation, bind(step.equation, *operands))
+        return run_equation(step.equation, operands)
 
     def typed(self, result: jax.Array, value: Value) -> jax.Array:
         """Give a weighted result the type that the jaxpr expects, unless that would round it."""
@@ -116,7 +117,7 @@ def _is_fraction(value: Value, operand: object) -> bool:
 
 @_CONTROL_FLOW.register("scan")
 def _scan(interpreter: Interpreter, step: Step, operands: list[jax.Array]) -> list[jax.Array]:
-    fixed, carried = step.scan_counts()
+    fixed, carried = scan_counts(step.equation)
 
     def turn(
         carry: list[jax.Array], slices: list[jax.Array]

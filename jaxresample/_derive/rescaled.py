@@ -9,8 +9,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import jax
-import numpy as np
 
+from jaxresample._derive.aranges import is_zero
 from jaxresample._derive.derivation import Derivation
 from jaxresample._derive.rules import LAYOUTS
 from jaxresample._derive.sizes import Sizes
@@ -64,7 +64,7 @@ def _tests_for_nan(step: Step) -> bool:
 
 def _is_linear(step: Step, scaled: set[Value]) -> bool:
     has_factor = [each in scaled for each in step.inputs]
-    terms = [each in scaled or _is_zero(each) for each in step.inputs]
+    terms = [each in scaled or is_zero(each) for each in step.inputs]
     if step.outputs[0].dtype.kind != "f":
         return False
     return {
@@ -74,9 +74,3 @@ def _is_linear(step: Step, scaled: set[Value]) -> bool:
         "select_n": all(terms[1:]),
         "scatter-add": step.kind == "reduce" and has_factor == [False, False, True],
     }.get(step.name, step.name in _ADDITIVE and all(terms))
-
-
-def _is_zero(value: Value) -> bool:
-    if value.source and value.source.name in ("broadcast_in_dim", "convert_element_type"):
-        return _is_zero(value.source.inputs[0])
-    return value.constant is not None and not np.ndim(value.constant) and bool(value.constant == 0)

@@ -13,14 +13,10 @@ from jaxresample._base.arrays import Array
 from jaxresample._derive.calls import callee_of
 from jaxresample._jaxpr.derivatives import is_pseudo_inverse
 from jaxresample._jaxpr.fingerprint import describe, fingerprint
-from jaxresample._jaxpr.graph import Graph, Origin, constants_of, trace, type_of
+from jaxresample._jaxpr.graph import AnyJaxpr, Graph, Origin, constants_of, trace, type_of
+from jaxresample._jaxpr.versions import CALLS, called_body
 
-_INLINED = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-}
+_INLINED = ("jit", "remat2", "closed_call", "eval_jaxpr")
 CUSTOM_RULES = (
     *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", "call_hi_primitive"),
     "linear_solve",  # Of lineax, which optimistix's solvers call.
@@ -138,15 +134,6 @@ class Step:
     counterparts: list["Step"] = field(default_factory=list)
     """The same step in traces at other sizes."""
 
-    def scan_counts(self) -> tuple[int, int]:
-        """Count a scan's constants and carries, by shapes: its parameters change with JAX."""
-        (body,) = self.bodies
-        whole, carried = (
-            sum(len(x.shape) == len(y.shape) for x, y in zip(outer, inner, strict=True))
-            for outer, inner in ((self.inputs, body.inputs), (self.outputs, body.outputs))
-        )
-        return whole - carried, carried
-
     def passed_inside(self) -> list[int]:
         """Return which operands the body of one of `CUSTOM_RULES` takes."""
         if self.name != "custom_linear_solve":
@@ -227,7 +214,7 @@ def _inline(
         elif callee := callee_of(equation):
             name, params = "built_in", {"callee": callee}
         elif name in _INLINED:
-            body = params[_INLINED[name]]
+            body = params[CALLS[name]]
             known = [Value(jax.typeof(each), each) for each in constants_of(body)]
             inside = inside or params.get("name", "").lstrip("_") or None
             first = len(steps)
@@ -244,31 +231,17 @@ def _inline(
     return as_values(graph.interpret(inputs, record), graph.outputs)
 
 
-def _bodies(step: Step) -> list[core.ClosedJaxpr]:
+def _bodies(step: Step) -> list[AnyJaxpr]:
     params = step.params
-    if step.name == "call_hi_primitive":  # An operation that JAX spells out only as it compiles.
-        return [_expanded(step)]
+    if step.name in CUSTOM_RULES and (body := called_body(step.equation)) is not None:
+        return [body]
     if step.name == "linear_solve":
         solve = functools.partial(step.equation.primitive.impl, **params)
         return [jax.make_jaxpr(solve)(*(each.aval for each in step.inputs))]
     if step.name == "custom_linear_solve":
         return [params["jaxprs"].solve]
-    names = {
-        "scan": ["jaxpr"],
-        "while": ["cond_jaxpr", "body_jaxpr"],
-        "custom_jvp_call": ["call_jaxpr"],
-        "custom_vjp_call": ["call_jaxpr"],
-    }
+    names = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"]}
     return list(params.get("branches", [params[each] for each in names.get(step.name, ())]))
-
-
-def _expanded(step: Step) -> core.ClosedJaxpr:
-    operation = step.params["_prim"]
-
-    def expand(*operands: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(operation.expand(*jax.tree.unflatten(operation.in_tree, operands)))
-
-    return jax.make_jaxpr(expand)(*(each.aval for each in step.inputs))
 
 
 def _options_if_kept_whole(equation: core.JaxprEqn) -> dict[str, str | int] | None:

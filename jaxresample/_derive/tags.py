@@ -28,6 +28,7 @@ from jaxresample._derive.steps import (
     has_rows,
 )
 from jaxresample._jaxpr.linalg import LAPACK
+from jaxresample._jaxpr.versions import scan_counts
 
 NO_RULE_FOR_SORTED = "has no rule for sorted rows"
 
@@ -197,7 +198,7 @@ def _reshape(step: Step, sizes: Sequence[int]) -> list[Tags] | None:
 
 @_CONTROL_FLOW.register("scan")
 def _scan(step: Step, sizes: Sequence[int]) -> list[Tags]:
-    given, (fixed, carried) = [each.axes for each in step.inputs], step.scan_counts()
+    given, (fixed, carried) = [each.axes for each in step.inputs], scan_counts(step.equation)
     along = _joined(step, [tags[0] for tags in given[fixed + carried :]])
     if isinstance(along, RowAxis) and carried:
         raise Underivable(_BY_PLACE, step)

@@ -26,6 +26,8 @@ from jaxresample._jaxpr.graph import (
     bind,
     nested_graphs,
     results_of,
+    retrace,
+    run_equation,
     trace,
     type_of,
 )
@@ -48,17 +50,12 @@ class _Member(NamedTuple):
 
 def trace_in_batches(function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
     """Do as `trace`, and batch the alike steps. Those on different arguments stay apart."""
-    graph, constants, shapes = traced = trace(function, *arguments)
+    graph, constants, _ = traced = trace(function, *arguments)
     sources = [at for at, x in enumerate((constants, *arguments)) for _ in jax.tree.leaves(x)]
     groups = _alike_steps(graph, sources) if len(graph.equations) > _SHORT_GRAPH else []
     if sum(map(len, filter(_is_worth_a_batch, groups))) <= _LEAST_SHARE * sum(map(len, groups)):
         return traced
-
-    def batched(*arguments: PyTree) -> PyTree:
-        values = _run(graph, groups, [*constants, *jax.tree.leaves(arguments)])
-        return jax.tree.unflatten(jax.tree.structure(shapes), values)
-
-    return trace(batched, *arguments)
+    return retrace(traced, functools.partial(_run, graph, groups))
 
 
 def _alike_steps(graph: Graph, sources: Sequence[int]) -> list[list[core.JaxprEqn]]:
@@ -139,7 +136,7 @@ def _run(
             axis, runs = step.params["dimension"], itertools.groupby(step.invars, type_of)
             stacks = (jnp.moveaxis(_stacked(list(map(find, run))), 0, axis) for _, run in runs)
             return [lax.concatenate([lax.collapse(x, axis, axis + 2) for x in stacks], axis)]
-        return results_of(step, bind(step, *map(read, step.invars)))
+        return run_equation(step, list(map(read, step.invars)))
 
     def run_all(steps: Sequence[core.JaxprEqn]) -> list[jax.Array]:
         first, atoms = steps[0], _operands(steps)

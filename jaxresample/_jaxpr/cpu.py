@@ -19,19 +19,8 @@ _SHORTEST_FOLDED = 128
 _MOST_FOLDED = 2**13  # Beyond the cache, reading eight stretches at once is slower than one.
 
 
-def _sort_in_xla(equation: core.JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
-    return _sort_as_integers(_by_xla, equation, operands)
-
-
-def _sort_in_numpy(equation: core.JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
-    """Hand XLA's buffer to NumPy, whose sort uses vector instructions."""
-    return _sort_as_integers(_by_numpy, equation, operands)
-
-
 def _sort_as_integers(
-    sort: Callable[[jax.Array, int], jax.Array],
-    equation: core.JaxprEqn,
-    operands: tuple[jax.Array, ...],
+    sort: Callable[[jax.Array, int], jax.Array], equation: core.JaxprEqn, *operands: jax.Array
 ) -> list[jax.Array]:
     """Sort floats by their bit patterns, which is faster and treats zeros and NaN exactly."""
     values, axis = operands[0], equation.params["dimension"]
@@ -54,6 +43,7 @@ def _by_xla(keys: jax.Array, axis: int) -> jax.Array:
 
 
 def _by_numpy(keys: jax.Array, axis: int) -> jax.Array:
+    """Hand XLA's buffer to NumPy, whose sort uses vector instructions."""
     # pure_callback would not do: it copies through JAX's own threads, which are all busy here.
     short = keys.shape[axis] < _SHORTEST_FOR_NUMPY or not keys.size
     if short or (buffer_callback := versions.find_buffer_callback()) is None:
@@ -110,9 +100,9 @@ def _sum_by_product(equation: core.JaxprEqn, values: jax.Array) -> jax.Array:
 
 WIDE_SUMS: Rewrites = {"reduce_sum": _sum_by_product}
 
-SORT_IN_NUMPY: Rewrites = {"sort": _sort_in_numpy}
+SORT_IN_NUMPY: Rewrites = {"sort": functools.partial(_sort_as_integers, _by_numpy)}
 
-SORT_IN_XLA: Rewrites = {"sort": _sort_in_xla}
+SORT_IN_XLA: Rewrites = {"sort": functools.partial(_sort_as_integers, _by_xla)}
 """For several CPU devices."""
 
 FOLDED_REDUCTIONS: Rewrites = {

@@ -26,9 +26,8 @@ from jaxresample._jaxpr.graph import (
     with_bodies,
     with_derivative_of,
 )
-from jaxresample._jaxpr.versions import jax_function_name
+from jaxresample._jaxpr.versions import CUSTOM_DERIVATIVES, jax_function_name
 
-_HAVE_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd")
 _ORDINARY_OPERAND = 0.5  # Every guarded primitive is smooth here.
 
@@ -185,20 +184,20 @@ def with_rules_at(precision: str | None, graph: Graph) -> Graph:
     """
 
     def changed(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if equation.primitive.name not in _HAVE_RULES:
+        if equation.primitive.name not in CUSTOM_DERIVATIVES:
             return with_bodies(equation, changed_body)
         params = equation.params
         rules = {name: _at(params[name], precision) for name in _RULES if name in params}
         return equation.replace(params=params | rules)
 
     def changed_body(body: AnyJaxpr) -> AnyJaxpr:
-        if not Graph.of(body).primitive_names() & _HAVE_RULES:
+        if not Graph.of(body).primitive_names() & CUSTOM_DERIVATIVES:
             return body
         if isinstance(body, core.Jaxpr):
             return body.replace(eqns=list(map(changed, body.eqns)))
         return body.replace(jaxpr=changed_body(body.jaxpr))
 
-    if not graph.primitive_names() & _HAVE_RULES:
+    if not graph.primitive_names() & CUSTOM_DERIVATIVES:
         return graph
     return Graph(graph.inputs, list(map(changed, graph.equations)), graph.outputs)
 

@@ -17,11 +17,10 @@ from jaxresample._jaxpr.graph import (
     Graph,
     Origin,
     Trace,
-    bind,
     constants_of,
     is_float,
-    results_of,
-    trace,
+    retrace,
+    run_equation,
     type_of,
 )
 from jaxresample._jaxpr.rounding import operands_that_jump
@@ -37,18 +36,14 @@ def with_exact_quotients(graph: Graph, constants: list[jax.Array], shapes: PyTre
         return graph, constants, shapes
 
     def apply(equation: core.JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
-        with Origin.kept(equation):
-            if equation in exact:
-                return [_true_quotient(*operands)]
-            if (body := _body(equation)) and not exact.isdisjoint(_users_quotients(body)):
-                return body.interpret([*constants_of(equation.params["jaxpr"]), *operands], apply)
-            return results_of(equation, bind(equation, *operands))
+        if equation in exact:
+            return [_true_quotient(*operands)]
+        if (body := _body(equation)) and not exact.isdisjoint(_users_quotients(body)):
+            inputs = [*constants_of(equation.params["jaxpr"]), *operands]
+            return body.interpret_keeping_origins(inputs, apply)
+        return run_equation(equation, operands)
 
-    def rebuilt(*inputs: jax.Array) -> PyTree:
-        values = graph.interpret([*constants, *inputs], apply)
-        return jax.tree.unflatten(jax.tree.structure(shapes), values)
-
-    return trace(rebuilt, *(each.aval for each in graph.inputs[len(constants) :]))
+    return retrace((graph, constants, shapes), lambda x: graph.interpret_keeping_origins(x, apply))
 
 
 def _true_quotient(dividend: jax.Array, divisor: jax.Array) -> jax.Array:

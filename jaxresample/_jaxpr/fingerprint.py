@@ -9,8 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxresample._jaxpr.graph import AnyJaxpr, Atom, Graph, mesh_of
-
-_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+from jaxresample._jaxpr.versions import CUSTOM_DERIVATIVES
 
 
 class Fingerprint:
@@ -88,7 +87,7 @@ def _of_graph(graph: Graph, with_derivatives: bool) -> Fingerprint:
     parts: list[Hashable] = [tuple(map(_type, graph.inputs)), tuple(map(mesh_of, graph.inputs))]
     for equation in graph.equations:
         parameters = equation.params
-        if equation.primitive.name in _CUSTOM_DERIVATIVES and not with_derivatives:
+        if equation.primitive.name in CUSTOM_DERIVATIVES and not with_derivatives:
             parameters = {"call_jaxpr": parameters["call_jaxpr"]}
         parts += [
             equation.primitive,

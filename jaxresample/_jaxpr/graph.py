@@ -1,6 +1,5 @@
 """Traces a function into a graph, and replays the graph with some primitives replaced."""
 
-import contextlib
 import functools
 import linecache
 import os
@@ -80,6 +79,21 @@ class Graph:
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in self.outputs]
 
+    def interpret_keeping_origins(
+        self,
+        values: Sequence[jax.Array],
+        apply: Callable[[core.JaxprEqn, list[jax.Array]], Sequence[jax.Array]],
+    ) -> list[jax.Array]:
+        """Do as `interpret`, and give what is traced the `Origin` of the equation it replaces."""
+
+        def at_origin(equation: core.JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
+            if Origin.of(equation) is None:  # It takes its caller's.
+                return apply(equation, operands)
+            with source_info_util.user_context(equation.source_info.traceback):
+                return apply(equation, operands)
+
+        return self.interpret(values, at_origin)
+
     def replay(
         self, values: Sequence[Any], rewrites: Rewrites, into_draws: bool = False
     ) -> list[jax.Array]:
@@ -118,6 +132,16 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
     return Graph.of(closed), list(closed.consts), shapes
 
 
+def retrace(traced: Trace, run: Callable[[list[jax.Array]], Sequence[jax.Array]]) -> Trace:
+    """Trace ``run`` in place of a graph. It maps the graph's inputs to its outputs."""
+    graph, constants, shapes = traced
+
+    def function(*inputs: jax.Array) -> PyTree:
+        return jax.tree.unflatten(jax.tree.structure(shapes), run([*constants, *inputs]))
+
+    return trace(function, *(each.aval for each in graph.inputs[len(constants) :]))
+
+
 def bind(equation: core.JaxprEqn, *operands: jax.Array) -> Any:
     """Apply an equation's own primitive."""
     with equation.ctx.manager:
@@ -129,6 +153,11 @@ def bind(equation: core.JaxprEqn, *operands: jax.Array) -> Any:
 def results_of(equation: core.JaxprEqn, result: Any) -> list[jax.Array]:
     """Return what a primitive gave as a list, even if it has one result."""
     return list(result) if equation.primitive.multiple_results else [result]
+
+
+def run_equation(equation: core.JaxprEqn, operands: Sequence[jax.Array]) -> list[jax.Array]:
+    """Apply an equation's own primitive, and return a list of its results."""
+    return results_of(equation, bind(equation, *operands))
 
 
 def nested_graphs(equation: core.JaxprEqn) -> Iterator[Graph]:
@@ -191,14 +220,13 @@ def rewritten(
         if equation.primitive.name in rewrites:
             return results_of(equation, rewrites[equation.primitive.name](equation, *operands))
         changed = with_bodies(equation, lambda body: rewrite_body(within(body) or rewrites, body))
-        return results_of(equation, bind(changed, *operands))
+        return run_equation(changed, operands)
 
     def rewrite_body(rewrites: Rewrites, body: AnyJaxpr) -> AnyJaxpr:
         graph, inside = Graph.of(body), functools.partial(apply, rewrites)
         if not graph.primitive_names() & rewrites.keys():
             return body
-        types = [each.aval for each in graph.inputs[len(constants_of(body)) :]]
-        return retraced(body, lambda *x: graph.interpret([*constants_of(body), *x], inside), types)
+        return retrace_body(body, lambda inputs: graph.interpret(inputs, inside))
 
     def run(*arguments: PyTree) -> PyTree:
         graph, constants, shapes = trace(function, *arguments)
@@ -222,13 +250,15 @@ def with_bodies(equation: core.JaxprEqn, change: Callable[[AnyJaxpr], AnyJaxpr])
     return equation.replace(params={name: visit(value) for name, value in equation.params.items()})
 
 
-def retraced(
+def retrace_body(
     body: AnyJaxpr,
-    function: Callable[..., Sequence[jax.Array]],
-    types: Sequence[jax.core.AbstractValue],
+    run: Callable[[list[jax.Array]], Sequence[jax.Array]],
+    input_type: Callable[[core.Var], jax.core.AbstractValue] = type_of,
 ) -> AnyJaxpr:
-    """Return a jaxpr of ``function`` that can stand where ``body`` stood."""
-    closed = jax.make_jaxpr(function)(*types)
+    """Like `retrace`, for the body of a call, a loop or a branch."""
+    constants = constants_of(body)
+    types = map(input_type, Graph.of(body).inputs[len(constants) :])
+    closed = jax.make_jaxpr(lambda *inputs: run([*constants, *inputs]))(*types)
     return closed if isinstance(body, core.ClosedJaxpr) else closed.jaxpr
 
 
@@ -258,13 +288,6 @@ class Origin(NamedTuple):
             return None
         frames = map(cls, *traceback.raw_frames())
         return next((x for x in frames if not x.code.co_filename.startswith(_GO_BETWEENS)), None)
-
-    @classmethod
-    def kept(cls, equation: core.JaxprEqn) -> contextlib.AbstractContextManager[None]:
-        """Give the equations traced in the block this one's origin, or else their caller's."""
-        if cls.of(equation) is None:
-            return contextlib.nullcontext()
-        return source_info_util.user_context(equation.source_info.traceback)
 
     def __str__(self) -> str:
         line = list(self.code.co_positions())[self.offset // 2][0] or self.code.co_firstlineno

@@ -27,6 +27,7 @@ from jaxresample._jaxpr.graph import (
     type_of,
     with_derivative_of,
 )
+from jaxresample._jaxpr.versions import CUSTOM_DERIVATIVES
 
 LAPACK = frozenset(
     {
@@ -67,7 +68,7 @@ def is_in_a_derivative_rule(graph: Graph) -> bool:
     """Whether a custom derivative may wait. Rules are traced later, out of any rewrite's reach."""
     return any(
         bool(inner.primitive_names() & {*LAPACK, "fft"})
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        if equation.primitive.name in CUSTOM_DERIVATIVES
         else is_in_a_derivative_rule(inner)
         for equation in graph.equations
         for inner in nested_graphs(equation)

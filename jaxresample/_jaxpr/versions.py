@@ -26,6 +26,8 @@ CALLS = {
 }
 """The primitives whose value is that of a jaxpr, and the parameter that holds it."""
 
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
 
 def called_body(equation: core.JaxprEqn) -> core.Jaxpr | core.ClosedJaxpr | None:
     """Return the jaxpr that an equation does no more than call, or else None."""

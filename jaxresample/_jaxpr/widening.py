@@ -19,20 +19,19 @@ from jaxresample._jaxpr.graph import (
     AnyJaxpr,
     Atom,
     Graph,
-    Origin,
     Trace,
-    bind,
     constants_of,
     is_float,
     nested_graphs,
-    results_of,
-    retraced,
+    retrace,
+    retrace_body,
+    run_equation,
     trace,
     type_of,
     with_bodies,
     with_derivative_of,
 )
-from jaxresample._jaxpr.versions import jax_function_name, separate_conversions
+from jaxresample._jaxpr.versions import CUSTOM_DERIVATIVES, jax_function_name, separate_conversions
 
 _TYPE_PARAMETERS = ("dtype", "new_dtype", "preferred_element_type")
 _NEED_THEIR_TYPES = {
@@ -44,15 +43,10 @@ _NEED_THEIR_TYPES = {
 def trace_widened(function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
     """Like `trace`, for float64 data. Captured NumPy arrays keep their float64 digits."""
     with separate_conversions():
-        graph, constants, shapes = trace(function, *arguments)
+        graph, _, _ = traced = trace(function, *arguments)
     if not _narrows_whole_numbers(graph):
-        return graph, constants, shapes
-
-    def widened(*inputs: PyTree) -> PyTree:
-        values = _replay(graph, [*constants, *jax.tree.leaves(inputs)], by_jax=False)
-        return jax.tree.unflatten(jax.tree.structure(shapes), values)
-
-    return trace(widened, *arguments)
+        return traced
+    return retrace(traced, lambda inputs: _replay(graph, inputs, by_jax=False))
 
 
 def _narrows_whole_numbers(graph: Graph) -> bool:
@@ -72,19 +66,14 @@ def _replay(graph: Graph, values: Sequence[jax.Array], by_jax: bool) -> list[jax
     ``by_jax`` says that it lies in one of JAX's own functions of whole numbers, such as
     ``quantile``, where even a conversion from float64 is JAX's choice.
     """
-
-    def apply(equation: core.JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
-        with Origin.kept(equation):
-            return _apply(by_jax, equation, operands)
-
-    return graph.interpret(values, apply)
+    return graph.interpret_keeping_origins(values, functools.partial(_apply, by_jax))
 
 
 def _apply(by_jax: bool, equation: core.JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
     name, inner = equation.primitive.name, list(nested_graphs(equation))
     singles = [at for at, atom in enumerate(equation.invars) if _is_single(atom)]
     if not (singles or any(map(_is_single, equation.outvars)) or inner):
-        return results_of(equation, bind(equation, *operands))
+        return run_equation(equation, operands)
     as_written = functools.partial(_as_written, equation)
     if _draws(equation) or (inner and not any(graph.holds_float32 for graph in inner)):
         return as_written(*operands)
@@ -99,11 +88,11 @@ def _apply(by_jax: bool, equation: core.JaxprEqn, operands: list[jax.Array]) -> 
     from_floats = not (singles or inner or by_jax) and any(map(_is_typed_float, equation.invars))
     if meets_float32 or from_floats or name in _NEED_THEIR_TYPES:
         return as_written(*operands)
-    if name in ("custom_jvp_call", "custom_vjp_call"):
+    if name in CUSTOM_DERIVATIVES:
         return _with_own_rule(equation, operands, by_jax)
     types = {k: np.dtype(float) for k in _TYPE_PARAMETERS if equation.params.get(k) == np.float32}
     wide = with_bodies(equation, functools.partial(_wide_body, by_jax))
-    return results_of(equation, bind(wide.replace(params=wide.params | types), *operands))
+    return run_equation(wide.replace(params=wide.params | types), operands)
 
 
 def _draws(equation: core.JaxprEqn) -> bool:
@@ -119,7 +108,7 @@ def _as_written(equation: core.JaxprEqn, *operands: jax.Array) -> Sequence[jax.A
         lax.convert_element_type(value, np.float32) if _is_single(atom) else value
         for value, atom in zip(operands, equation.invars, strict=True)
     ]
-    return results_of(equation, bind(equation, *rounded))
+    return run_equation(equation, rounded)
 
 
 def _with_own_rule(
@@ -137,15 +126,11 @@ def _with_own_rule(
 
 
 def _wide_body(by_jax: bool, body: AnyJaxpr) -> AnyJaxpr:
-    graph, constants = Graph.of(body), constants_of(body)
-    types = [
-        type_of(each).update(dtype=np.dtype(float)) if _is_single(each) else each.aval
-        for each in graph.inputs[len(constants) :]
-    ]
-    return retraced(
-        body,
-        lambda *inputs: list(map(_widened, _replay(graph, [*constants, *inputs], by_jax))),
-        types,
+    def run(inputs: list[jax.Array]) -> list[jax.Array]:
+        return list(map(_widened, _replay(Graph.of(body), inputs, by_jax)))
+
+    return retrace_body(
+        body, run, lambda x: type_of(x).update(dtype=np.dtype(float)) if _is_single(x) else x.aval
     )
 
 
