@@ -5,7 +5,8 @@ carries the forms.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,33 +24,29 @@ OfSums: TypeAlias = Callable[[jax.Array, jax.Array], PyTree]
 tracing_built_ins = jax.make_user_context(None)
 """How to trace them, if not as they run. ``jit`` keeps such traces apart from the others.
 
-"in outline" gives only the shapes, which is all that a trace at another size is asked for.
+"shapes" gives only the shapes, which are all that a trace at another size is asked for.
 "plainly" gives steps from which sums can be derived, for those that have sums.
 """
 
 
-class Callee(Hashable, Protocol):
-    """A statistic of the ``count`` last operands of its call, which share their rows.
+@dataclass(frozen=True)
+class Callee:
+    """A statistic of the ``count`` last operands of its call, which share their rows."""
 
-    Two are equal if they compute the same at every size.
-    """
+    key: Hashable
+    """Equal for two that compute the same at every size."""
+    name: str
+    count: int
+    has_sums: bool
+    by_column: bool
+    jumps: bool
+    weigh: Callable[[Sequence[jax.Array], jax.Array], PyTree] = field(compare=False)
+    """Maps the operands and the rows' weights to its value."""
+    table: Callable[[Sequence[jax.Array]], tuple[jax.Array, OfSums]] = field(compare=False)
+    """Maps the operands to the table whose sums it needs, or raises `Underivable`."""
 
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def has_sums(self) -> bool: ...
-
-    @property
-    def by_column(self) -> bool: ...
-
-    @property
-    def jumps(self) -> bool: ...
-
-    def weigh(self, operands: Sequence[jax.Array], weights: jax.Array) -> PyTree: ...
-
-    def table(self, operands: Sequence[jax.Array]) -> tuple[jax.Array, OfSums]:
-        """Return the table whose sums it needs, or raise `Underivable`."""
+    def __str__(self) -> str:
+        return self.name
 
 
 class _Name(str):
@@ -71,11 +68,11 @@ def call_as(callee: Callee, function: Callable[..., PyTree], arguments: Sample) 
     """Call the function that a callee stands for, in an equation that `callee_of` will know."""
     jitted = noted(("call", callee), lambda: jax.jit(function))
     columns = tuple((leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(arguments))
-    key = "outline", callee, columns, jax.config.read("jax_enable_x64")
+    key = "shapes", callee, columns, jax.config.read("jax_enable_x64")
     with jax.disable_jit(False):
-        outline = noted(key, lambda: _outline(jax.eval_shape(jitted, *arguments)))
-        in_outline = tracing_built_ins.value == "in outline"
-        graph, constants, shapes = trace(outline if in_outline else jitted, *arguments)
+        stub = noted(key, lambda: _returning_nan(jax.eval_shape(jitted, *arguments)))
+        shapes_only = tracing_built_ins.value == "shapes"
+        graph, constants, shapes = trace(stub if shapes_only else jitted, *arguments)
 
     def named(equation: core.JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
         name = _Name(callee)
@@ -98,7 +95,7 @@ def calls_built_ins(graph: Graph) -> bool:
     return any(callee_of(x) or any(map(calls_built_ins, nested_graphs(x))) for x in graph.equations)
 
 
-def _outline(shapes: PyTree) -> Callable[..., PyTree]:
+def _returning_nan(shapes: PyTree) -> Callable[..., PyTree]:
     return jax.jit(lambda *_: jax.tree.map(lambda x: jnp.full(x.shape, np.nan, x.dtype), shapes))
 
 

@@ -61,7 +61,7 @@ class DerivedForm(NamedTuple):
     """A function as work that is done once, and work for each replicate.
 
     ``stages.once`` takes `Derivation.inputs`. In the weights form, ``stages.each`` maps the
-    samples' weights to the value and whether it was spoilt. In the sums form, ``once`` also gives
+    samples' weights to the value and whether to distrust it. In the sums form, ``once`` also gives
     the tables, and ``each`` maps their column sums and the total weights to the same two.
     """
 
@@ -99,14 +99,15 @@ class Derivation:
     def weights(self) -> DerivedForm:
         return self._cached_form("weights", self._weights_form)
 
-    def hasty_weights(self) -> DerivedForm | None:
-        """Return a form whose built-ins prepare their rows once, if the function calls any.
+    def unmasked_weights(self) -> DerivedForm | None:
+        """Return a form whose built-ins sort their rows once; None if the function calls none.
 
-        An absent row that is NaN spoils its value. That of `weights` is never spoilt.
+        They also get the rows of weight zero, so a NaN there makes the value NaN, as it never does
+        in `weights`.
         """
         if self.row_use().kinds.isdisjoint({"of_sums", "of_weights"}):
             return None
-        return self._cached_form("hasty", functools.partial(self._weights_form, hasty=True))
+        return self._cached_form("unmasked", functools.partial(self._weights_form, unmasked=True))
 
     def sums(self) -> DerivedForm:
         return self._cached_form("sums", self._sums_form)
@@ -151,12 +152,12 @@ class Derivation:
 
     def trace(self, sizes: tuple[int, ...]) -> Trace:
         """Trace the function at these sizes, once in a call."""
-        in_outline = sizes != self.rows and self._calls_built_ins
-        key = sizes, self._columns, in_outline
+        shapes_only = sizes != self.rows and self._calls_built_ins
+        key = sizes, self._columns, shapes_only
         if key not in self.traces:
             arguments = tuple(argument for sample in self.resized(sizes) for argument in sample)
             tracer = trace_widened if self.dtype == np.float64 else trace
-            with tracing_built_ins("in outline") if in_outline else contextlib.nullcontext():
+            with tracing_built_ins("shapes") if shapes_only else contextlib.nullcontext():
                 traced = tracer(self.function, arguments)
             self.traces[key] = with_exact_quotients(*with_progressions_inline(*traced, sizes))
         return self.traces[key]
@@ -281,14 +282,14 @@ class Derivation:
             link_to(body, self.steps_at(self.totals))
         return body, Sizes()
 
-    def _weights_form(self, body: Body, sizes: Sizes, hasty: bool = False) -> DerivedForm:
+    def _weights_form(self, body: Body, sizes: Sizes, unmasked: bool = False) -> DerivedForm:
         def weigh(inputs: list[jax.Array], weights: list[jax.Array]) -> tuple[None, PyTree]:
             totals = self._totals([each.sum() for each in weights])
             given = sizes.given(*inputs[len(body.inputs) :])
-            options = self.whole, self.traced, body.steps if hasty else ()
-            interpreter = WeightsInterpreter(given, weights, totals, *options)
+            options = self.whole, self.traced, weights, body.steps if unmasked else ()
+            interpreter = WeightsInterpreter(given, totals, *options)
             value = self._as_result(interpreter.run(body, inputs[: len(body.inputs)]))
-            return None, (value, jnp.array(interpreter.spoilt).any() if hasty else None)
+            return None, (value, jnp.array(interpreter.not_finite).any() if unmasked else None)
 
         weights = [self._float(size) for size in self.rows]
         return DerivedForm(Stages.of(weigh, self._input_types(body, sizes), weights), {})
@@ -301,9 +302,8 @@ class Derivation:
         ) -> tuple[PyTree, PyTree]:
             sums, totals = found[0], self._totals(found[1])
             given = sizes.given(*inputs[len(body.inputs) :])
-            options = self.whole, self.traced, self.pooled, self.pivot_rows
-            interpreter = SumsInterpreter(given, sums, totals, *options)
-            interpreter.note_inputs(body)
+            options = self.whole, self.traced, body.inputs, sums, self.pooled, self.pivot_rows
+            interpreter = SumsInterpreter(given, totals, *options)
             value = self._as_result(interpreter.run(body, inputs[: len(body.inputs)]))
             widths[:] = [features.width for features in interpreter.features]
             distinct = interpreter.features[:1] if self.pooled else interpreter.features

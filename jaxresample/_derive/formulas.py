@@ -79,7 +79,7 @@ def _candidates(
     sizes: np.ndarray, values: np.ndarray, known: Sequence[Formula]
 ) -> Iterator[Formula]:
     """Yield the formulas that come close to ``values``, the simplest first."""
-    each = [_size_of(sample) for sample in range(len(sizes))]
+    each: list[Formula] = [operator.itemgetter(sample) for sample in range(len(sizes))]
     linear: list[Formula] = [lambda n: 1 + 0 * n[0], *each, *known]
     curves: list[_Transform] = [lambda x: 1 / x, lambda x: x**3, lambda x: namespace(x).log(x)]
     terms = [
@@ -141,10 +141,6 @@ def _simplest(number: float) -> float:
 def _signed_power(value: Array, power: float) -> Array:
     xp = namespace(value)
     return xp.sign(value) * xp.abs(value) ** power
-
-
-def _size_of(sample: int) -> Formula:
-    return lambda sizes: sizes[sample]
 
 
 def _shifted(formula: Formula, by: int) -> Formula:

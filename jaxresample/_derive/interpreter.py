@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -29,18 +30,19 @@ _CONTROL_FLOW = RuleTable[Sequence[jax.Array]]()
 """Each rule takes the interpreter, the step and its operands, and runs the step's bodies."""
 
 
+@dataclass(eq=False)
 class Interpreter:
-    """Runs steps as written, with the samples' total weights in place of their sizes.
+    """Runs steps as written, with the samples' total weights in place of their sizes."""
 
-    ``whole`` says that the weights are whole numbers, and ``traced`` that the result may be
-    differentiated in the data.
-    """
+    sizes: Sizes
+    totals: Sequence[jax.Array]
+    whole: bool
+    """Whether the weights are whole numbers."""
+    traced: bool
+    """Whether the result may be differentiated in the data."""
 
-    def __init__(
-        self, sizes: Sizes, totals: Sequence[jax.Array], whole: bool, traced: bool
-    ) -> None:
-        self.sizes, self.totals, self.whole, self.traced = sizes, totals, whole, traced
-        self.dtype = totals[0].dtype
+    def __post_init__(self) -> None:
+        self.dtype = self.totals[0].dtype
         self.known: dict[Value, Any] = {}
         """Arrays, or what a form puts in their place: sorted rows, or polynomials."""
 

@@ -159,15 +159,9 @@ def _reduced(step: Step) -> Axes:
     return [names], [[axis for axis in names if axis not in step.params["axes"]]]
 
 
-@rule("argmax", "argmin")
-def _located(step: Step) -> Axes:
-    names = _all(step.inputs[0], step.params["axes"])
-    return [names], [[axis for axis in names if axis is not None]]
-
-
-@rule("squeeze")
-def _squeezed(step: Step) -> Axes:
-    names = _all(step.inputs[0], step.params["dimensions"])
+@rule("argmax", "argmin", "squeeze")
+def _dropped(step: Step) -> Axes:
+    names = _all(step.inputs[0], step.params["dimensions" if step.name == "squeeze" else "axes"])
     return [names], [[axis for axis in names if axis is not None]]
 
 

@@ -7,7 +7,7 @@ as ``x - x.mean()`` does, it is a `Polynomial`, and a sum over the rows is made 
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,7 @@ from jaxresample._derive.polynomials import (
     sums_by,
 )
 from jaxresample._derive.rules import ELEMENTWISE, LAYOUTS, RuleTable, axis_names
-from jaxresample._derive.sizes import Sizes
-from jaxresample._derive.steps import Body, Segment, Step, Underivable, Value, has_rows
+from jaxresample._derive.steps import Segment, Step, Underivable, Value, has_rows
 from jaxresample._jaxpr.derivatives import for_inverting
 from jaxresample._jaxpr.fingerprint import describe
 from jaxresample._jaxpr.linalg import svd_with_any_signs
@@ -44,47 +43,38 @@ _RULES = RuleTable[Sequence[jax.Array | Polynomial]]()
 """For steps on rows that depend on the replicate. Each rule takes the interpreter and the step."""
 
 
+@dataclass(eq=False)
 class SumsInterpreter(Interpreter):
     """Runs a function on the column ``sums`` of each sample's table, and finds those tables.
 
     Without ``sums`` it only finds the tables. ``pooled`` and ``pivot_rows`` are as in `Derivation`.
     """
 
-    def __init__(
-        self,
-        sizes: Sizes,
-        sums: Sequence[jax.Array] | None,
-        totals: Sequence[jax.Array],
-        whole: bool,
-        traced: bool,
-        pooled: bool,
-        pivot_rows: int | None,
-    ) -> None:
-        super().__init__(sizes, totals, whole, traced)
-        shared = Features(pivot_rows)
-        self.features = [shared if pooled else Features(pivot_rows) for _ in totals]
+    inputs: Sequence[Value]
+    sums: Sequence[jax.Array] | None
+    pooled: bool
+    pivot_rows: int | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        shared = Features(self.pivot_rows)
+        self.features = [shared if self.pooled else Features(self.pivot_rows) for _ in self.totals]
         self.lost_digits: list[jax.Array] = []
-        """For each sum over the rows, whether rounding spoilt it."""
-        self._totals_and_sums = sums and [
-            jnp.concatenate([total[None], each]) for total, each in zip(totals, sums, strict=True)
+        """For each sum over the rows, whether it lost too many digits to rounding."""
+        self._totals_and_sums = self.sums and [
+            jnp.concatenate([total[None], each])
+            for total, each in zip(self.totals, self.sums, strict=True)
         ]
-        self._pooled = pooled
-        self._widest = _WIDEST
+        columns = sum(math.prod(each.shape[1:]) for each in self.inputs if has_rows(each))
+        self._widest = max(_WIDEST, _SUMS_FOR_A_COLUMN * columns)
         self._as_atoms: dict[Value, Polynomial] = {}
         self._varying: set[Value] = set()
-        self._names: dict[Value, Hashable] = {}
         self._numbers: dict[Hashable, int] = {}
-
-    def note_inputs(self, body: Body) -> None:
-        """Name the function's inputs for `name_of`, and count their columns."""
+        self._names: dict[Value, Hashable] = {x: ("input", at) for at, x in enumerate(self.inputs)}
         seen = [0] * len(self.totals)
-        columns = sum(math.prod(each.shape[1:]) for each in body.inputs if has_rows(each))
-        self._widest = max(_WIDEST, _SUMS_FOR_A_COLUMN * columns)
-        for at, value in enumerate(body.inputs):
-            self._names[value] = ("input", at)
-            if self._pooled and has_rows(value):  # Pooled samples have the same columns.
-                sample = self.sample_of(value, None)
-                self._names[value], seen[sample] = ("column", seen[sample]), seen[sample] + 1
+        for value in filter(has_rows, self.inputs if self.pooled else ()):
+            sample = self.sample_of(value, None)  # Pooled samples have the same columns.
+            self._names[value], seen[sample] = ("column", seen[sample]), seen[sample] + 1
 
     def apply(self, step: Step, operands: Sequence[jax.Array]) -> Sequence[object]:
         varies = step.kind != "plain" or any(map(self.varies, step.inputs))

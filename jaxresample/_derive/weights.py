@@ -6,6 +6,7 @@ An absent row is masked as well as weighted, because zero times NaN is not zero.
 import functools
 import operator
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 import jax
@@ -16,7 +17,6 @@ from jax import lax
 from jaxresample._base.arrays import any_in_batch, matmul, take
 from jaxresample._derive.interpreter import NO_WEIGHTS_IN_RULE, Interpreter
 from jaxresample._derive.rules import RuleTable, reduced_axes
-from jaxresample._derive.sizes import Sizes
 from jaxresample._derive.sorted_rows import SORTED_RULES, SortedRows, masked
 from jaxresample._derive.steps import SAME, Segment, Step, Underivable, Value, has_rows
 
@@ -24,25 +24,15 @@ _RULES = RuleTable[Sequence[jax.Array | SortedRows]]()
 """For steps that combine rows. Each rule takes the interpreter, the step and its operands."""
 
 
+@dataclass(eq=False)
 class WeightsInterpreter(Interpreter):
-    """Runs a function with a vector of ``weights`` for each sample.
+    """Runs a function with a vector of weights for each sample."""
 
-    The built-ins among the ``hasty`` steps get their absent rows too, and so can sort them once.
-    """
-
-    def __init__(
-        self,
-        sizes: Sizes,
-        weights: Sequence[jax.Array],
-        totals: Sequence[jax.Array],
-        whole: bool,
-        traced: bool,
-        hasty: Collection[Step] = (),
-    ) -> None:
-        super().__init__(sizes, totals, whole, traced)
-        self._weights, self._hasty = weights, hasty
-        self.spoilt: list[jax.Array] = []
-        """For each value of a hasty built-in, whether an absent row may have spoilt it."""
+    sample_weights: Sequence[jax.Array]
+    unmasked: Collection[Step]
+    """The built-ins among these steps get their absent rows too, and so can sort them once."""
+    not_finite: list[jax.Array] = field(default_factory=list)
+    """For each value of such a built-in, whether it is not finite, perhaps from an absent row."""
 
     def apply(self, step: Step, operands: Sequence[jax.Array]) -> Sequence[object]:
         if step.kind == "sorted":
@@ -58,7 +48,8 @@ class WeightsInterpreter(Interpreter):
     def weights(self, segments: Sequence[Segment], axis: int = 0, rank: int = 1) -> jax.Array:
         """Return the weights of an axis of rows, laid along ``axis`` of ``rank`` axes."""
         parts = [
-            jnp.tile(jnp.repeat(self._weights[x.sample], x.repeats), x.tiles) for x in segments
+            jnp.tile(jnp.repeat(self.sample_weights[x.sample], x.repeats), x.tiles)
+            for x in segments
         ]
         joined = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
         return lax.expand_dims(joined, [at for at in range(rank) if at != axis])
@@ -99,13 +90,13 @@ class WeightsInterpreter(Interpreter):
         return list(map(unchanged, operands))
 
     def _built_in(self, step: Step, operands: Sequence[jax.Array]) -> list[jax.Array]:
-        if step not in self._hasty:
+        if step not in self.unmasked:
             operands = list(map(self._without_absent_rows, step.inputs, operands))
         rows = next(filter(has_rows, step.inputs)).segments(0)
         value = step.params["callee"].weigh(operands, self.weights(rows))
         results = list(map(self.typed, jax.tree.leaves(value), step.outputs))
-        if step in self._hasty:
-            self.spoilt += [~jnp.isfinite(each).all() for each in results]
+        if step in self.unmasked:
+            self.not_finite += [~jnp.isfinite(each).all() for each in results]
         return results
 
     def _without_absent_rows(self, value: Value, operand: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """Logistic regression by Newton's method, as a model and as a statistic."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
@@ -51,10 +51,6 @@ class Coefficients(Public):
     paired = True
     smooth = True
     regresses = True
-
-    @property
-    def identity(self) -> Hashable:
-        return self
 
     def check(self, data: Sample) -> None:
         _require_binary(data[1])
@@ -135,9 +131,8 @@ def _optimum_derivative(problem: PyTree, tangents: PyTree) -> tuple[jax.Array, j
     probability = jax.nn.sigmoid(matmul(design, coefficients))
     spreads = weights * probability * (1 - probability)
     _, axes = decompose(*_hessian(*lax.stop_gradient((design, spreads, penalty.diagonal))))
-    axes = axes._replace(
-        inverse_roots=jnp.sqrt(axes.inverse_roots)
-    )  # The Hessian is a square already.
+    # The Hessian is a square already.
+    axes = axes._replace(inverse_roots=jnp.sqrt(axes.inverse_roots))
 
     def gradient(
         design: jax.Array, y: jax.Array, weights: jax.Array, penalty: Penalty

@@ -69,10 +69,10 @@ class ByAxis:
         if not (self.is_trusted and all_finite(chunk)):
             return None
         try:
-            values = self._table(self._together(chunk), row_count(chunk))
+            values = self._table(self._call_on_chunk(chunk), row_count(chunk))
             # Alone, such a resample might raise, or take a branch of its own.
             for at in np.flatnonzero(~np.isfinite(values).all(axis=1)):
-                values[at] = self._row(self._alone(take(chunk, at)))
+                values[at] = self._row(self._call(take(chunk, at)))
             is_due = self.chunks_done.bit_count() <= 1
             self.is_trusted = not is_due or self._agrees_at_the_ends(chunk, values)
         except Exception:
@@ -90,7 +90,7 @@ class ByAxis:
         resamples, singles = [], []
         for resample in _far_apart(sample):
             try:
-                singles.append(self._alone(resample))
+                singles.append(self._call(resample))
             except Exception:
                 continue
             resamples.append(resample)
@@ -100,32 +100,29 @@ class ByAxis:
         self.shapes = [leaf.shape for leaf in leaves]
         types = [x.dtype for x in (*leaves, *jax.tree.leaves(sample)) if x.dtype.kind == "f"]
         self.tolerance = max(float(np.finfo(each).eps) for each in types) ** _AGREEMENT
-        alone = np.array(list(map(self._row, singles)))
-        self.scale = np.median(np.nan_to_num(np.abs(alone), posinf=0), axis=0)
+        expected = np.array(list(map(self._row, singles)))
+        self.scale = np.median(np.nan_to_num(np.abs(expected), posinf=0), axis=0)
 
         # No other axis has this length, so none can be taken for that of the resamples.
         taken = {size for x in (*leaves, *jax.tree.leaves(sample)) for size in x.shape}
-        count = next(size for size in itertools.count(len(alone)) if size not in taken)
-        order = np.arange(count) % len(alone)
-        together = self._together(jax.tree.map(lambda *each: np.array(each)[order], *resamples))
-        self.places = [leaf.shape.index(count) for leaf in jax.tree.leaves(together)]
-        return self._agree(self._table(together, count), alone[order])
+        count = next(size for size in itertools.count(len(expected)) if size not in taken)
+        order = np.arange(count) % len(expected)
+        stacked = self._call_on_chunk(jax.tree.map(lambda *each: np.array(each)[order], *resamples))
+        self.places = [leaf.shape.index(count) for leaf in jax.tree.leaves(stacked)]
+        return self._agree(self._table(stacked, count), expected[order])
 
     def _agrees_at_the_ends(self, chunk: Sample, values: np.ndarray) -> bool:
         ends = list({values[:, 0].argmin(), values[:, 0].argmax()})
         with muted():
-            alone = [self._row(self._alone(take(chunk, at))) for at in ends]
-        return self._agree(values[ends], np.array(alone))
+            expected = [self._row(self._call(take(chunk, at))) for at in ends]
+        return self._agree(values[ends], np.array(expected))
 
     @np.errstate(all="ignore")
     def _agree(self, values: np.ndarray, others: np.ndarray) -> bool:
         slack = self.tolerance * self.scale
         return bool(np.isclose(values, others, self.tolerance, slack, equal_nan=True).all())
 
-    def _alone(self, resample: Sample) -> PyTree:
-        return self._call(resample)
-
-    def _together(self, chunk: Sample) -> PyTree:
+    def _call_on_chunk(self, chunk: Sample) -> PyTree:
         return self._call(chunk, axis=1 - jax.tree.leaves(chunk)[0].ndim)
 
     def _call(self, data: Sample, **axis: int) -> PyTree:

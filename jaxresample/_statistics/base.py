@@ -225,6 +225,14 @@ class Statistic:
     def check(self, data: Sample) -> None:
         """Refuse data that it cannot use. Shapes are known; values may be traced."""
 
+    def read_and_check(self, data: Sequence[object], paired: bool) -> Data:
+        """Take the data of a direct call, in which a NaN propagates and one row is enough."""
+        names = names_of(data)
+        records = tuple(map(as_record, data, names))
+        checked = self.read(RawData(records, names, paired, "propagate", least_rows=1))
+        self.check(checked.arguments)
+        return checked
+
     def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
         """Return names for its values, given each argument's column names."""
         return ()
@@ -239,11 +247,8 @@ class Statistic:
         paired = self.paired
         if paired is None:
             paired = len(data) == 1 or not (weights is None or isinstance(weights, tuple))
-        names = names_of(data)
-        data = tuple(map(as_record, data, names))
-        checked = self.read(RawData(data, names, paired, "propagate", least_rows=1))
+        checked = self.read_and_check(data, paired)
         statistic, engine = self.bind((), paired), engine_for(checked.dtype)
-        statistic.check(checked.arguments)
         arguments = engine.put(checked.arguments)
         if weights is None:
             value = engine.call(lambda: statistic.evaluate(arguments))

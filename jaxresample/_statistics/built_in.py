@@ -4,7 +4,7 @@ import inspect
 import sys
 import textwrap
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self, TypeVar, cast
 
 import jax
@@ -12,16 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxresample._base.arrays import PyTree, Sample, along_rows, float_type, row_count
-from jaxresample._data.data import RawData, names_of
 from jaxresample._data.encodings import decoded, encodings_in
 from jaxresample._data.options import engine_for
-from jaxresample._data.records import as_record
-from jaxresample._derive.calls import OfSums, call_as, tracing_built_ins
+from jaxresample._derive.calls import Callee, OfSums, call_as, tracing_built_ins
 from jaxresample._derive.steps import Underivable
 from jaxresample._engine.settings import is_tracing, with_own_settings
 from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Statistic, Weigher, require_arity
-from jaxresample._statistics.derived import Derived, nan_if_spoilt
+from jaxresample._statistics.derived import Derived, nan_if_flagged
 
 COLUMNS = {"x": "One value a row, or a column for each variable."}
 PAIRS = {"x": "One value a row, or several columns.", "y": "Of x's shape, unless either is 1-D."}
@@ -36,6 +34,10 @@ class Public(Statistic):
     by_column = False
     """Whether it gives a value for each column, from that column alone."""
 
+    @property
+    def identity(self) -> Hashable:
+        return self
+
     @with_own_settings
     def __call__(self, *data: object, weights: object = None) -> PyTree:
         """Evaluate it as an ordinary function, optionally with counts for the rows."""
@@ -43,7 +45,7 @@ class Public(Statistic):
             return super().__call__(*data, weights=weights)
         require_arity(self, len(data))
         if not all(isinstance(each, jax.core.Tracer) for each in data):
-            arguments = self.checked(data)
+            arguments = self._arguments(data)
             if encodings_in(arguments):  # Its classes are a fixed list, so it can be derived.
                 return super().__call__(*data)
             # With copies, the reference would not be the same trace, and would have to be run.
@@ -51,23 +53,42 @@ class Public(Statistic):
             data = tuple(x if type(x) is np.ndarray and x.dtype == y.dtype else y for x, y in pairs)
         return decoded(self.in_a_trace(data))
 
-    def checked(self, data: Sequence[object]) -> Sample:
-        names = names_of(data)
-        data = tuple(map(as_record, data, names))
-        arguments = self.read(RawData(data, names, bool(self.paired), "propagate", 1)).arguments
-        self.check(arguments)
-        return arguments
-
     def in_a_trace(self, data: Sample) -> PyTree:
         """Return its value on arrays, in a step that keeps its forms."""
         if tracing_built_ins.value == "plainly" and self.form == "sums":
-            return self.evaluate_plainly(jax.tree.map(jnp.asarray, self.checked(data)))
+            return self.evaluate_plainly(jax.tree.map(jnp.asarray, self._arguments(data)))
+        leaves, structure = jax.tree.flatten(data)
+        count = len(leaves)
 
         def evaluate(*data: PyTree) -> PyTree:
-            arguments, statistic = self.checked(data), self.bind((), True)
+            arguments, statistic = self._arguments(data), self.bind((), True)
             return engine_for(float_type(arguments)).call(statistic.evaluate, arguments)
 
-        return call_as(_Callee(self, self.identity, jax.tree.structure(data)), evaluate, data)
+        def data_among(operands: Sequence[jax.Array]) -> Sample:
+            own = map(jnp.asarray, operands[-count:])
+            return self._arguments(jax.tree.unflatten(structure, own))
+
+        def weigh(operands: Sequence[jax.Array], weights: jax.Array) -> PyTree:
+            data = data_among(operands)
+            return self.bind((), True).weigher(data)([weights.astype(float_type(data))])
+
+        def table(operands: Sequence[jax.Array]) -> tuple[jax.Array, OfSums]:
+            return cast(Public, self.bind((), True)).table(data_among(operands))
+
+        callee = Callee(
+            key=(self.identity, structure),
+            name=self.name,
+            count=count,
+            has_sums=self.form == "sums",
+            by_column=self.by_column,
+            jumps=not self.smooth,
+            weigh=weigh,
+            table=table,
+        )
+        return call_as(callee, evaluate, data)
+
+    def _arguments(self, data: Sequence[object]) -> Sample:
+        return self.read_and_check(data, bool(self.paired)).arguments
 
     def table(self, data: Sample) -> tuple[jax.Array, OfSums]:
         """Return the table whose column sums it needs, and its value as a function of them."""
@@ -81,46 +102,6 @@ class Public(Statistic):
         """Pickle a member of ``stats`` by its name, as a function is."""
         is_member = getattr(sys.modules.get(self.__module__), self.name, None) is self
         return self.name if is_member else super().__reduce__()
-
-
-@dataclass(frozen=True)
-class _Callee:
-    """A built-in, as the derivation of a function that calls it sees it."""
-
-    statistic: Public = field(compare=False)
-    identity: Hashable
-    structure: jax.tree_util.PyTreeDef
-
-    @property
-    def count(self) -> int:
-        return self.structure.num_leaves
-
-    @property
-    def has_sums(self) -> bool:
-        return self.statistic.form == "sums"
-
-    @property
-    def by_column(self) -> bool:
-        return self.statistic.by_column
-
-    @property
-    def jumps(self) -> bool:
-        return not self.statistic.smooth
-
-    def weigh(self, operands: Sequence[jax.Array], weights: jax.Array) -> PyTree:
-        statistic, data = self._on(operands)
-        return statistic.weigher(data)([weights.astype(float_type(data))])
-
-    def table(self, operands: Sequence[jax.Array]) -> tuple[jax.Array, OfSums]:
-        statistic, data = self._on(operands)
-        return statistic.table(data)
-
-    def _on(self, operands: Sequence[jax.Array]) -> tuple[Public, Sample]:
-        data = jax.tree.unflatten(self.structure, map(jnp.asarray, operands[-self.count :]))
-        return cast(Public, self.statistic.bind((), True)), self.statistic.checked(data)
-
-    def __str__(self) -> str:
-        return self.statistic.name
 
 
 _PublicT = TypeVar("_PublicT", bound=Public)
@@ -222,7 +203,7 @@ class BuiltIn(Derived, Public):
         derivation = self.derivation(data, None, whole=False)
         stages = derivation.sums().stages
         (table,), prepared = stages.once(derivation.inputs)
-        return table, lambda sums, total: nan_if_spoilt(
+        return table, lambda sums, total: nan_if_flagged(
             stages.each(prepared, ([sums], [total])), table.dtype
         )
 

@@ -169,10 +169,8 @@ def _numbered_exactly(name: str, columns: list[PyTree]) -> list[PyTree]:
     distinct = [np.unique(codes_of(column), return_inverse=True) for column in columns]
     labels = [_labels(name, x, found) for x, (found, _) in zip(columns, distinct, strict=True)]
     classes = tuple(sorted(set().union(*labels)))
-    encoding, code = (
-        ClassEncoding(len(classes), classes),
-        {label: at for at, label in enumerate(classes)},
-    )
+    encoding = ClassEncoding(len(classes), classes)
+    code = {label: at for at, label in enumerate(classes)}
     dtype = np.result_type(*map(codes_of, columns))
     # A NaN sorts last.
     return [

@@ -110,8 +110,8 @@ class Derived(Plain):
         if form == "sums":
             return _from_sums(derivation.sums(), derivation.inputs, parts)
         with contextlib.suppress(Underivable):
-            if shortcuts and (hasty := derivation.hasty_weights()):
-                return _from_hasty_weights(hasty, derivation.inputs, parts)
+            if shortcuts and (unmasked := derivation.unmasked_weights()):
+                return _from_unmasked_weights(unmasked, derivation.inputs, parts)
         weigh = self._weigher(derivation)
         return lambda number: weigh([part.weights(number) for part in parts])
 
@@ -190,7 +190,7 @@ class _PaddedForms:
 
     key: Hashable
     weights: DerivedForm
-    hasty: DerivedForm | None
+    unmasked: DerivedForm | None
     sums: DerivedForm | None
     steps: int
 
@@ -207,8 +207,10 @@ class _PaddedForms:
         weights, sums = padded.weights(), None
         with contextlib.suppress(Underivable):
             sums = padded.sums() if _sums_pay(padded, padded.sums(), ()) else None
-        hasty = None if sums else padded.hasty_weights()
-        return cls(padded.key, weights, hasty, sums, work_of((hasty or weights).stages.repeated))
+        unmasked = None if sums else padded.unmasked_weights()
+        return cls(
+            padded.key, weights, unmasked, sums, work_of((unmasked or weights).stages.repeated)
+        )
 
     def work(self, rows: int) -> int:
         if self.sums is None:
@@ -229,8 +231,8 @@ class _PaddedStatistic(Statistic):
         inputs = self._inputs(arguments_of(parts))
         if self.forms.sums:
             return _from_sums(self.forms.sums, inputs, parts)
-        if self.forms.hasty:
-            return _from_hasty_weights(self.forms.hasty, inputs, parts)
+        if self.forms.unmasked:
+            return _from_unmasked_weights(self.forms.unmasked, inputs, parts)
         return super().route(parts)
 
     def _inputs(self, data: Sample) -> list[jax.Array]:
@@ -284,7 +286,7 @@ def _weights_pay(derivation: Derivation, shortcuts: bool) -> bool:
         sorts = row_use.sorts or "ranks" in row_use.kinds
         most_rows = 4 * sum(derivation.totals or ()) >= sum(derivation.rows)
         if sorts and most_rows and not (row_use.has_pairs or row_use.kinds & {"inside", "svd"}):
-            form = (shortcuts and derivation.hasty_weights()) or derivation.weights()
+            form = (shortcuts and derivation.unmasked_weights()) or derivation.weights()
             return "sort" not in form.stages.repeated.primitive_names()
     return False
 
@@ -294,13 +296,13 @@ def _from_weights(form: DerivedForm, inputs: Sequence[Array]) -> Weigher:
     return lambda weights: form.stages.each(prepared, list(weights))[0]
 
 
-def _from_hasty_weights(
+def _from_unmasked_weights(
     form: DerivedForm, inputs: Sequence[Array], parts: Sequence[PlannedSample]
 ) -> Route:
     (_, prepared), dtype = form.stages.once(inputs), float_type(parts[0].sample)
 
     def route(number: jax.Array) -> PyTree:
-        return nan_if_spoilt(form.stages.each(prepared, [x.weights(number) for x in parts]), dtype)
+        return nan_if_flagged(form.stages.each(prepared, [x.weights(number) for x in parts]), dtype)
 
     return Shortcut(route)
 
@@ -320,15 +322,16 @@ def _from_sums(form: DerivedForm, inputs: Sequence[Array], parts: Sequence[Plann
             [each[:width] for each, width in zip(sums, form.widths, strict=True)],
             [jnp.asarray(each, dtype) for each in counts],
         )
-        return nan_if_spoilt(form.stages.each(prepared, sums_and_counts), dtype)
+        return nan_if_flagged(form.stages.each(prepared, sums_and_counts), dtype)
 
     return Shortcut(route)
 
 
-def nan_if_spoilt(found: tuple[PyTree, jax.Array], dtype: np.dtype) -> PyTree:
-    """Select once for all the leaves, since XLA would repeat the whole test for each select."""
-    value, spoilt = found
+def nan_if_flagged(found: tuple[PyTree, jax.Array], dtype: np.dtype) -> PyTree:
+    """Return a form's value, or NaN if its flag says that the value cannot be trusted."""
+    value, flag = found
+    # One select serves all the leaves, since XLA would repeat the whole test for each.
     leaves, structure = jax.tree.flatten(value)
     flat = jnp.concatenate([leaf.astype(dtype).reshape(-1) for leaf in leaves])
-    pieces = split_last_axis(jnp.where(spoilt, np.nan, flat), [leaf.shape for leaf in leaves])
+    pieces = split_last_axis(jnp.where(flag, np.nan, flat), [leaf.shape for leaf in leaves])
     return jax.tree.unflatten(structure, pieces)

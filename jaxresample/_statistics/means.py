@@ -4,7 +4,7 @@ Features are computed from ``x - pivot``, for a pivot near the data, so that sum
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -44,10 +44,6 @@ class OfMeans(Statistic):
     smooth: bool | None = True
     takes_powers = True
     """Whether its features lose accuracy when centred far from the rows that are averaged."""
-
-    @property
-    def identity(self) -> Hashable:
-        return self
 
     def expand(self, data: Sample, centre: Centre) -> tuple[jax.Array, Combine]:
         """Return a (rows, features) table, and what to do with its means."""

@@ -1,6 +1,6 @@
 """How well a classifier does, as scikit-learn defines it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -203,10 +203,6 @@ class AveragePrecision(OfTwoClasses):
     paired = True
     smooth = True
 
-    @property
-    def identity(self) -> Hashable:
-        return self
-
     def weigher(self, data: Sample) -> Weigher:
         """Cut the thresholds into short runs, and walk down all the runs side by side."""
         labels, scores = data
@@ -245,10 +241,6 @@ class AreaUnderCurve(Public):
     arity = 2
     paired = True
     smooth = True
-
-    @property
-    def identity(self) -> Hashable:
-        return self
 
     def check(self, data: Sample) -> None:
         if any(getattr(argument, "ndim", None) != 1 for argument in data):

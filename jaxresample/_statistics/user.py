@@ -99,10 +99,8 @@ class Weighted(_OfFunction):
     def weigher(self, data: Sample) -> Weigher:
         def weigh(weights: Sequence[jax.Array]) -> PyTree:
             counts = weights[0] if self.one_sample else tuple(weights)
-            position, values = (
-                _weights_position(self.function, len(data)),
-                [*decoded(data), *self.args],
-            )
+            position = _weights_position(self.function, len(data))
+            values = [*decoded(data), *self.args]
             if position is None or position > len(values):
                 return self._value(*values, weights=counts)
             return self._value(*values[:position], counts, *values[position:])
@@ -137,10 +135,6 @@ class FromMeans(OfMeans):
     takes_powers = False
     is_users = True
 
-    @property
-    def identity(self) -> None:
-        return None
-
     def expand(self, data: Sample, centre: Centre) -> tuple[PyTree, Combine]:
         features, xp = self._features(data), namespace(data)
         table = as_table(features)
@@ -158,27 +152,22 @@ class FromMeans(OfMeans):
 
     def check(self, data: Sample) -> None:
         """Refuse features that look across rows: they would be frozen at their sample values."""
-        engine, half = (
-            replace(engine_for(float_type(data)), eager=True),
-            np.arange(0, row_count(data), 2),
-        )
+        engine = replace(engine_for(float_type(data)), eager=True)
         if engine.traced or is_traced(data):
             return
-        rows = engine.put(data)
+        rows, half = engine.put(data), np.arange(0, row_count(data), 2)
+
+        def features_of_half() -> tuple[Array, Array]:
+            of_all, of_half = (as_table(self._features(x)) for x in (rows, take(rows, half)))
+            return take(of_all, half), of_half
+
         try:
-            together, apart = engine.fetch(
-                engine.call(
-                    lambda: (
-                        take(as_table(self._features(rows)), half),
-                        as_table(self._features(take(rows, half))),
-                    )
-                )
-            )
+            among_all, on_their_own = engine.fetch(engine.call(features_of_half))
         except (TypeError, ValueError, IndexError):
             return  # The first real evaluation reports it, or moves to the host.
-        scale = np.nan_to_num(np.abs(together), posinf=0).max(axis=0)
-        slack = np.sqrt(np.finfo(together.dtype).eps) * scale
-        if not np.all(np.isclose(together, apart, rtol=0, atol=slack, equal_nan=True)):
+        scale = np.nan_to_num(np.abs(among_all), posinf=0).max(axis=0)
+        slack = np.sqrt(np.finfo(among_all.dtype).eps) * scale
+        if not np.all(np.isclose(among_all, on_their_own, rtol=0, atol=slack, equal_nan=True)):
             raise ValueError(
                 "from_means needs features that act row by row, but these change when other rows "
                 "are removed. Move anything like x.mean() into combine: for a variance, use "
