@@ -17,6 +17,8 @@ from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Route, Statistic, Weigher
 from jaxresample._statistics.built_in import COLUMNS, Public, publish
 
+_MOST_ROWS_CUT_EXACTLY = 2**16  # Beyond, float32 may trim one row more or fewer than SciPy.
+
 
 class OfSorted(Public):
     """A statistic of each column's sorted values."""
@@ -170,11 +172,27 @@ class TrimmedMean(OfSorted):
 
     def of_weighted(self, ordered: jax.Array, weights: jax.Array) -> jax.Array:
         total = weights.sum(axis=0)
-        dropped = jnp.floor(self.cut * jnp.round(total))
+        dropped = _floor_of_share(self.cut, jnp.round(total))
         return _mean_between(ordered, weights, dropped, total - dropped)
 
     def component_names(self, columns: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
         return columns[0]
+
+
+def _floor_of_share(share: float, total: jax.Array) -> jax.Array:
+    """Return ``int(share * total)`` as Python rounds it: 28 for 0.29 * 100, not float32's 29."""
+    found, errors = jnp.floor(share * total), _errors_of_floor(share, total.dtype)
+    if errors is None:
+        return found
+    at = jnp.minimum(total, len(errors)).astype(np.int32)
+    return found - jnp.asarray(errors).at[at].get(mode="fill", fill_value=0)
+
+
+@functools.lru_cache
+def _errors_of_floor(share: float, dtype: np.dtype) -> np.ndarray | None:
+    totals = np.arange(_MOST_ROWS_CUT_EXACTLY)
+    errors = np.floor(share * totals.astype(dtype)) - np.floor(share * totals)
+    return errors.astype(np.int8) if errors.any() else None
 
 
 def _mean_between(

@@ -126,6 +126,18 @@ def test_difference(each, paired):
     close(fast, plain)
 
 
+@pytest.mark.parametrize(("cut", "n"), [(0.29, 100), (0.35, 180), (0.21, 300)])
+def test_float32_trims_as_many_rows_as_scipy(cut, n, rng):
+    x, statistic = rng.lognormal(size=n).astype(np.float32), stats.trimmed_mean(cut)
+
+    def replicates(x):
+        return jrs.bootstrap(statistic, x, key=0, n_resamples=30).replicates
+
+    close(statistic(x, weights=np.ones(n)), scipy.stats.trim_mean(x, cut), rtol=1e-5)
+    for found in (replicates(x), jax.jit(replicates)(x)):
+        close(found, scipy.stats.trim_mean(x[drawn_rows(n, 30)], cut, axis=1), rtol=1e-5)
+
+
 def test_welch_t():
     close(stats.welch_t(*MICE), scipy.stats.ttest_ind(*MICE, equal_var=False).statistic)
     counts = (np.arange(7), np.arange(9) % 3)
