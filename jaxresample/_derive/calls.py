@@ -84,7 +84,7 @@ def call_as(callee: Callee, function: Callable[..., PyTree], arguments: Sample) 
 
 
 def callee_of(equation: core.JaxprEqn) -> Callee | None:
-    """Return None for any other equation. ``vmap`` and ``grad`` keep a name, but not the body."""
+    """Return the built-in that an equation calls, unless ``vmap`` or ``grad`` has changed it."""
     name = equation.params.get("name")
     if equation.primitive.name == "jit" and isinstance(name, _Name):
         return name.callee if name.body == _body_of(equation) else None

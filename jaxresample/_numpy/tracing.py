@@ -37,7 +37,7 @@ def call_on_stand_ins(function: Callable[..., PyTree], data: Sample) -> tuple[Py
 
 
 def nan_if_deferred(value: PyTree, ledger: Ledger) -> PyTree:
-    """NaN asks for the real function. So does an infinity, since Python raises on ``1 / 0``."""
+    """Give NaN if a rule deferred, and for an infinity, since Python raises on ``1 / 0``."""
     trusted = jnp.asarray(True)
     for deferred in ledger.deferrals:
         trusted &= ~deferred

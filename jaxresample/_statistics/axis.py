@@ -53,7 +53,7 @@ class ByAxis:
         sample: Sample,
         as_arrays: Callable[[PyTree], PyTree],
     ) -> Self | None:
-        """Return None unless the function takes ``axis``, and then agrees with single calls."""
+        """Return one for the function, if it takes ``axis`` and so agrees with single calls."""
         if not (_takes_axis(function) and _can_be_stacked(sample)):
             return None
         found = cls(name, function, args, as_arrays)

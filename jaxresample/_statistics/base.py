@@ -109,7 +109,7 @@ class Statistic:
         return None
 
     def identity_on(self, data: Sample, totals: tuple[int, ...] | None = None) -> Hashable:
-        """Return the same, for data of these types and resamples of ``totals`` rows."""
+        """Return its `identity` on data of these types, and resamples of ``totals`` rows."""
         return self.identity
 
     # Its forms.
@@ -128,7 +128,7 @@ class Statistic:
         raise self.lacks_weights(self.best_form(data)[1])
 
     def weigher_at_full_size(self, data: Sample) -> Weigher:
-        """Return the same, for weights that add up to each sample's rows."""
+        """Return a `weigher` that need only serve weights that add up to each sample's rows."""
         return self.weigher(data)
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
@@ -136,7 +136,7 @@ class Statistic:
         return self.form, None if self.form == "sums" else "it is written with weights"
 
     def row_use(self, data: Sample) -> RowUse | None:
-        """Return None unless its weights are derived, and it is known to treat all rows alike."""
+        """Return what it does with its rows, if it is derived and treats them all alike."""
         return None
 
     def lacks_weights(self, reason: str | None) -> TypeError:
@@ -188,7 +188,7 @@ class Statistic:
     def padded(
         self, data: Sample, capacity: int, totals: Sequence[int | None] = (), pooled: bool = False
     ) -> PaddedForm | None:
-        """Return None unless it ignores rows of weight zero. ``totals`` are resamples' sizes."""
+        """Return its form for padded samples, if any. ``totals`` are the resamples' sizes."""
         if not (self.has_weights and self.takes_counts) or self.in_python:
             return None
         steps = 1 if self.ignores_padding(data) else _STEPS_FOR_WEIGHTS

@@ -61,7 +61,6 @@ class Derived(Plain):
         return Derivation(self.evaluate, samples, self.traces, self.traced, totals, whole, pooled)
 
     def row_use(self, data: Sample) -> RowUse | None:
-        """None unless it is known to treat all rows alike."""
         with contextlib.suppress(Underivable):
             return self.derivation(data, None).row_use()
         return None
@@ -72,20 +71,18 @@ class Derived(Plain):
         return None
 
     def best_form(self, data: Sample) -> tuple[str, str | None]:
-        rows, form = self.derivation(data, None).rows, "rows"
+        any_size, form = self.derivation(data, None), "rows"
+        own_size = self.derivation(data, any_size.rows)
         try:
-            self.derivation(data, rows).weights()
+            own_size.weights()
             form = "weights"
-            # These bar only some methods, but matter more than speed does.
-            checks = [
-                self.derivation(data, rows, whole=False).weights,
-                self.derivation(data, None).weights,
-            ]
             with contextlib.suppress(Underivable):
-                self.derivation(data, rows).sums()
+                own_size.sums()
                 form = "sums"
-            for check in (*checks, self.derivation(data, rows).sums):
-                check()
+            # A lack of the next two bars only some methods, but matters more than speed does.
+            replace(own_size, whole=False).weights()
+            any_size.weights()
+            own_size.sums()
         except Underivable as reason:
             return form, str(reason)
         return form, None
@@ -165,7 +162,7 @@ class Derived(Plain):
         return None
 
     def _derivation_for(self, parts: Sequence[PlannedSample]) -> Derivation | None:
-        """Return None if the rows themselves are sure to be best."""
+        """Return the derivation for these plans, or None if rows are sure to be best."""
         totals = _if_all_known([part.plan.total(row_count(part.sample)) for part in parts])
         if all(part.plan.gives_data for part in parts):
             few = max(row_count(part.sample) for part in parts) < FEWEST_ROWS

@@ -179,7 +179,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _as_arrays(value: PyTree) -> PyTree:
-    """SciPy's results pass for named tuples but cannot be rebuilt as such, so they become dicts."""
+    """Return a value's leaves as arrays. SciPy's results cannot be rebuilt, so become dicts."""
     if is_plain(value):
         return np.asarray(value)
 

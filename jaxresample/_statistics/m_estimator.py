@@ -213,7 +213,7 @@ def _irregular(shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
 
 
 def _conjugate_gradients(matrix: OfVector, vector: jax.Array) -> jax.Array:
-    """Unlike JAX's own, this gives NaN at a saddle, and if it does not converge."""
+    """Solve a linear system. Unlike JAX's, give NaN at a saddle or without convergence."""
     size = jnp.where((vector == 0).all(), 1, abs(vector).max())
     vector, goal = vector / size, jnp.finfo(vector.dtype).eps ** 1.5
 

@@ -12,7 +12,7 @@ from jaxresample._statistics.host import in_numpy
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NumPyCode(Derived):
-    """Where its value is NaN, the real function has the last word."""
+    """A traced copy of the function. Where it gives NaN, the real one recomputes the value."""
 
     def bind(self, args: tuple[object, ...], paired: bool) -> Statistic:
         """The arguments are NumPy's, as on the host, and so constants of the trace."""
@@ -28,7 +28,7 @@ class NumPyCode(Derived):
 
 
 def as_numpy_code(statistic: Statistic) -> NumPyCode | None:
-    """Return None for all but a plain function. One that takes a key may seed NumPy with it."""
+    """Return a plain function as `NumPyCode`, unless it takes a key, which may seed NumPy."""
     if type(statistic) is not Derived or statistic.takes_key:
         return None
     return NumPyCode(statistic.name, statistic.function)

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ from jaxresample._statistics.base import Route, Statistic, Weigher
 from jaxresample._statistics.built_in import COLUMNS, Public, publish
 
 _MOST_ROWS_CUT_EXACTLY = 2**16  # Beyond, float32 may trim one row more or fewer than SciPy.
+
+_Neighbours: TypeAlias = tuple[Array, Callable[[jax.Array], jax.Array]]
+"""The ranks on either side of some levels, and what maps the values there to the quantiles."""
 
 
 class OfSorted(Public):
@@ -73,7 +77,8 @@ class Quantile(OfSorted):
         return self.name, self.flattens
 
     def of_sorted(self, ordered: jax.Array) -> jax.Array:
-        return self._interpolate(take(ordered, self._ranks(len(ordered))), len(ordered))
+        ranks, interpolate = self._neighbours(len(ordered), ordered.dtype)
+        return interpolate(take(ordered, ranks))
 
     def of_weighted(self, ordered: jax.Array, weights: jax.Array) -> jax.Array:
         # Interpolating at position h averages the repeated rows over (h, h + 1).
@@ -86,31 +91,17 @@ class Quantile(OfSorted):
 
     def route(self, parts: Sequence[PlannedSample]) -> Route:
         (part,) = parts
-        shortcut = None
         # Columns must share their rows, which separate order statistics would not.
-        if self.has_linear_jackknife(part.sample):
-            if part.plan.is_padded:
-                return self._padded_route(part) or super().route(parts)
-            shortcut = part.plan.order_statistics(part.sample[0], self._ranks)
+        if not self.has_linear_jackknife(part.sample):
+            return super().route(parts)
+        (values,) = part.sample
+        neighbours = self._padded_neighbours if part.plan.is_padded else self._neighbours
+        shortcut = part.plan.order_statistics(values, lambda n: neighbours(n, values.dtype)[0])
         if shortcut is None:
             return super().route(parts)
         size, pick = shortcut
-        return lambda number: self._interpolate(pick(part.to_key(number)), size)
-
-    def _padded_route(self, part: PlannedSample) -> Route | None:
-        (values,), levels = part.sample, tuple(self.levels.reshape(-1).tolist())
-        neighbours = functools.partial(_traced_neighbours, levels=levels, dtype=values.dtype)
-        shortcut = part.plan.order_statistics(values, lambda size: neighbours(size)[0])
-        if shortcut is None:
-            return None
-        size, pick = shortcut
-        _, fraction = neighbours(size)
-
-        def route(number: jax.Array) -> jax.Array:
-            low, high = pick(part.to_key(number)).reshape(2, -1)
-            return _between(low, high, fraction).reshape(self.levels.shape)
-
-        return route
+        _, interpolate = neighbours(size, values.dtype)
+        return lambda number: interpolate(pick(part.to_key(number)))
 
     def has_linear_jackknife(self, data: Sample) -> bool:
         return getattr(data[0], "ndim", None) == 1
@@ -120,21 +111,25 @@ class Quantile(OfSorted):
             return () if self.flattens else columns[0]
         return tuple(f"{q:g} {name}".strip() for q in self.levels for name in columns[0] or ("",))
 
-    def _neighbours(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rank below each level, the rank above, and how far between them it lies."""
+    def _neighbours(self, size: int, dtype: DTypeLike) -> _Neighbours:
         position = np.asarray(self.levels * (size - 1))
         below, above = np.floor(position), np.ceil(position)
-        whole = np.int32 if size < 2**31 else np.int64
-        return below.astype(whole), above.astype(whole), np.asarray(position - below)
+        ranks = np.union1d(below, above).astype(np.int32 if size < 2**31 else np.int64)
 
-    def _ranks(self, size: int) -> np.ndarray:
-        """Return the distinct ranks that the levels need, in order."""
-        return np.union1d(*self._neighbours(size)[:2])
+        def interpolate(at_ranks: jax.Array) -> jax.Array:
+            low, high = (at_ranks[np.searchsorted(ranks, each)] for each in (below, above))
+            return _between(low, high, along_rows(np.asarray(position - below, dtype), low))
 
-    def _interpolate(self, at_ranks: jax.Array, size: int) -> jax.Array:
-        *neighbours, fraction = self._neighbours(size)
-        low, high = (at_ranks[np.searchsorted(self._ranks(size), ranks)] for ranks in neighbours)
-        return _between(low, high, along_rows(fraction.astype(low.dtype), low))
+        return ranks, interpolate
+
+    def _padded_neighbours(self, size: Array | int, dtype: DTypeLike) -> _Neighbours:
+        ranks, fraction = _traced_ranks(size, tuple(self.levels.reshape(-1).tolist()), dtype)
+
+        def interpolate(at_ranks: jax.Array) -> jax.Array:
+            low, high = at_ranks.reshape(2, -1)
+            return _between(low, high, fraction).reshape(self.levels.shape)
+
+        return ranks, interpolate
 
 
 def _between(low: jax.Array, high: jax.Array, fraction: Array) -> jax.Array:
@@ -143,10 +138,10 @@ def _between(low: jax.Array, high: jax.Array, fraction: Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames=("levels", "dtype"))
 @bits.wide
-def _traced_neighbours(
+def _traced_ranks(
     size: jax.Array, levels: tuple[float, ...], dtype: DTypeLike
 ) -> tuple[jax.Array, jax.Array]:
-    """Do as `Quantile._neighbours` for a traced size, with both sets of ranks in one array."""
+    """Return the ranks below the levels and then those above, and how far between each lies."""
     position = np.array(levels) * (size - 1).astype(np.float64)
     ranks = jnp.concatenate([jnp.floor(position), jnp.ceil(position)]).astype(np.int32)
     return ranks, (position % 1).astype(dtype)
