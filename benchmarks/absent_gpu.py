@@ -22,7 +22,7 @@ import jax
 from jax.experimental import topologies
 
 import jaxresample as jrs
-from jaxresample._engine import Job, Placement, memory
+from jaxresample._engine import Job, Placement, device_memory
 
 H100 = {
     "core_count": 132,
@@ -69,7 +69,7 @@ def choosing_for_a_gpu(free):
     """Have the library choose its routes and chunks as on a card with ``free`` bytes."""
     with (
         mock.patch.object(Placement, "on_cpu", False),
-        mock.patch.object(memory, "memory_of", return_value=(free, free)),
+        mock.patch.object(device_memory, "memory_of", return_value=(free, free)),
         warnings.catch_warnings(action="ignore", category=jrs.ResampleWarning),
     ):
         yield

@@ -17,7 +17,7 @@ import jaxresample as jrs
 from benchmarks import gpu_checks, rivals
 from benchmarks.harness import RESULTS, best_time, duration, machine, markdown, save
 from jaxresample import stats
-from jaxresample._engine.memory import memory_of
+from jaxresample._engine.device_memory import memory_of
 
 # Each has our statistic, the rivals', and its data from two related columns.
 STATISTICS = {

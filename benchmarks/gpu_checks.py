@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxresample as jrs
-from jaxresample._engine import memory
+from jaxresample._engine.device_memory import ChunkLimit, memory_of
 from tests.every_method import CALLS, MORE_CALLS, X, Y, parabola
 
 # Each bounds the largest difference, as a share of the largest value.
@@ -78,10 +78,13 @@ def wandering(v):
 def running_out(cpu, gpu):
     """A ``batch_size`` whose resamples alone are twice the device's memory."""
     # A CPU that runs out may swap or be killed, so there this only rehearses the call.
-    count = COMPARED if gpu.platform == "cpu" else 2 * memory.memory_of(gpu)[0] // (8 * LONG_ROWS)
+    count = COMPARED if gpu.platform == "cpu" else 2 * memory_of(gpu)[0] // (8 * LONG_ROWS)
     data = np.random.default_rng(0).normal(size=(1, LONG_ROWS))
     halve = mock.patch.object(
-        memory.ChunkLimit, "halved", autospec=True, side_effect=memory.ChunkLimit.halved
+        ChunkLimit,
+        "halved",
+        autospec=True,
+        side_effect=ChunkLimit.halved,
     )
     with halve as halved:
         found = first_replicates(wandering, data, count, cpu, gpu, batch_size=count)

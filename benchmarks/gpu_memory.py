@@ -18,7 +18,7 @@ import numpy as np
 import jaxresample as jrs
 from benchmarks.harness import markdown
 from jaxresample import models, stats
-from jaxresample._engine import Job, Placement, memory
+from jaxresample._engine import Job, Placement, device_memory
 from jaxresample._engine.program import Program
 from tests.every_method import CALLS, MORE_CALLS, line, parabola
 
@@ -79,7 +79,7 @@ def figures(size, compiled):
     kernels, loops = (
         len(re.findall(rf" {name}\(", text)) for name in ("(?:fusion|custom-call)", "while")
     )
-    return memory.bytes_needed(compiled), size, kernels, loops
+    return device_memory.bytes_needed(compiled), size, kernels, loops
 
 
 def of_concrete(call, device):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxresample._engine import memory
+from jaxresample._engine import device_memory
 from tests.gpu_routes import as_on_a_gpu
 
 matplotlib.use("Agg")
@@ -100,5 +100,5 @@ def either_platform(request):
         yield request.param
         return
     with as_on_a_gpu():
-        memory._own_limits.entries.clear()
+        device_memory._own_limits.entries.clear()
         yield request.param

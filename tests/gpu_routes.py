@@ -6,11 +6,11 @@ from unittest import mock
 
 import jax
 
-from jaxresample._engine import Placement, cache, memory
+from jaxresample._engine import Placement, cache, device_memory
 
 # Each side keeps its own traces and programs, so neither can be served the other's.
 _side = jax.make_user_context("cpu")
-_STORES = [cache.cached, cache.noted, memory._own_limits]
+_STORES = [cache.cached, cache.noted, device_memory._own_limits]
 _entries = [OrderedDict() for _ in _STORES]
 
 

@@ -47,7 +47,7 @@ def all_finite(tree: PyTree) -> Array:
     return functools.reduce(operator.and_, each)
 
 
-def is_plain(value: object) -> bool:
+def is_host_leaf(value: object) -> bool:
     """Whether it is one NumPy array or number, which spares a walk through its structure."""
     return type(value) in _OF_THE_HOST
 

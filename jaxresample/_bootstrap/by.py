@@ -39,7 +39,7 @@ from jaxresample._core.run import plans_varying
 from jaxresample._data.data import Data
 from jaxresample._data.grouping import Group, Groups
 from jaxresample._data.options import seed_from
-from jaxresample._engine.memory import unless_exhausted
+from jaxresample._engine.device_memory import unless_exhausted
 from jaxresample._engine.settings import own_settings
 from jaxresample._engine.threads import letting_others_run
 from jaxresample._plans.deletion import DeleteOne

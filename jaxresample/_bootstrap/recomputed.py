@@ -12,7 +12,7 @@ import numpy as np
 from jaxresample._base.arrays import Array
 from jaxresample._bootstrap.acceleration import Acceleration
 from jaxresample._bootstrap.intervals.base import FIRST_FEW, BootstrapDistribution
-from jaxresample._engine.threads import progress_bar
+from jaxresample._engine.progress import progress_bar
 from jaxresample._results.moments import Moments
 from jaxresample._results.selection import Blocks, Selection
 

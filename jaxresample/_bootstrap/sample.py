@@ -22,8 +22,8 @@ from jaxresample._core.run import prepare
 from jaxresample._core.ties import rounding_error
 from jaxresample._data.data import Data
 from jaxresample._engine import Job
+from jaxresample._engine.progress import beside_the_bar
 from jaxresample._engine.recheck import Rechecked
-from jaxresample._engine.threads import beside_the_bar
 from jaxresample._results.doubts import Doubts
 from jaxresample._results.moments import Summary
 from jaxresample._statistics.base import LacksWeights

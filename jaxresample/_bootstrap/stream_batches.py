@@ -37,8 +37,9 @@ from jaxresample._data.pieces import Batches
 from jaxresample._derive.derivation import Derivation
 from jaxresample._derive.steps import Underivable
 from jaxresample._engine import Engine
-from jaxresample._engine.threads import progress_bar
-from jaxresample._plans.poisson import IdsOfPieces, in_halves, place_of
+from jaxresample._engine.progress import progress_bar
+from jaxresample._plans.cluster_ids import IdsOfPieces, in_halves
+from jaxresample._plans.poisson import place_of
 from jaxresample._results.table import library_of
 from jaxresample._schemes.clusters import FEW_CLUSTERS, check_cluster_count
 from jaxresample._schemes.poisson import Poisson

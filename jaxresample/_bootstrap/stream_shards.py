@@ -45,9 +45,10 @@ from jaxresample._data.options import engine_for, one_of, optional_flag
 from jaxresample._derive.steps import Underivable
 from jaxresample._engine import Engine, is_tracing
 from jaxresample._engine.chunks import power_of_two_below
+from jaxresample._engine.progress import progress_bar
 from jaxresample._engine.shards import Shards
-from jaxresample._engine.threads import progress_bar
-from jaxresample._plans.poisson import halves_on_device, ids_of, in_halves, place_after, place_of
+from jaxresample._plans.cluster_ids import halves_on_device, ids_of, in_halves
+from jaxresample._plans.poisson import place_after, place_of
 from jaxresample._schemes.clusters import FEW_CLUSTERS, check_cluster_count
 from jaxresample._schemes.poisson import Poisson
 from jaxresample._statistics.metrics import OfMatches, OfTwoClasses

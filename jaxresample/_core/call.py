@@ -19,7 +19,7 @@ from jaxresample._data.labels import column_named, names_in
 from jaxresample._data.options import engine_for, optional_flag
 from jaxresample._data.records import as_record
 from jaxresample._engine import Engine
-from jaxresample._engine.memory import naming_exhaustion
+from jaxresample._engine.device_memory import naming_exhaustion
 from jaxresample._engine.settings import own_settings
 from jaxresample._jaxpr.graph import Trace
 from jaxresample._results.base import Result

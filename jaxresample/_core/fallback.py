@@ -8,7 +8,7 @@ from jaxresample._base.arrays import PyTree, Sample
 from jaxresample._base.errors import advise, first_line
 from jaxresample._data.encodings import NeedsPython, NotANumber
 from jaxresample._engine import Engine, is_tracing
-from jaxresample._engine.memory import is_exhaustion
+from jaxresample._engine.device_memory import is_exhaustion
 
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _IN_PLAIN_WORDS: dict[type | tuple[type, ...], str] = {

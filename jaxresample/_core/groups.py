@@ -18,7 +18,8 @@ from jaxresample._data.data import Data
 from jaxresample._data.grouping import BYTES_OF_A_GROUP, By, Group, Groups
 from jaxresample._data.options import engine_for, seed_from
 from jaxresample._engine.memory import TooLarge, require_memory
-from jaxresample._engine.threads import progress_bar, run_concurrently
+from jaxresample._engine.progress import progress_bar
+from jaxresample._engine.threads import run_concurrently
 from jaxresample._results.base import StatisticResult
 from jaxresample._results.grouped import GroupedResult, digest, doubts_of_groups, reason_of
 from jaxresample._statistics.keys import ANY_KEY

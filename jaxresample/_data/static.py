@@ -8,7 +8,7 @@ from types import FunctionType
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import PyTree, is_plain
+from jaxresample._base.arrays import PyTree, is_host_leaf
 from jaxresample._data.encodings import SetAside
 
 
@@ -27,7 +27,7 @@ def hiding_static(value: PyTree) -> PyTree:
     In a bare tuple or dict, anything else is a slip, such as ``x.mean`` for ``x.mean()``, and stays
     to be refused.
     """
-    if is_plain(value) or not any(map(_is_static, jax.tree.leaves(value, _is_set_aside))):
+    if is_host_leaf(value) or not any(map(_is_static, jax.tree.leaves(value, _is_set_aside))):
         return value
 
     def in_module(node: PyTree) -> PyTree:

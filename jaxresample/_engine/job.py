@@ -26,15 +26,20 @@ from jaxresample._engine.chunks import (
     sliced_chunk_size,
     threads_worth_starting,
 )
+from jaxresample._engine.device_memory import (
+    ChunkLimit,
+    bytes_needed,
+    is_exhaustion,
+    unless_exhausted,
+)
 from jaxresample._engine.finishing import Failed, Finish, part_of
-from jaxresample._engine.memory import ChunkLimit, bytes_needed, is_exhaustion, unless_exhausted
 from jaxresample._engine.program import Executable, Program
+from jaxresample._engine.progress import progress_bar
 from jaxresample._engine.threads import (
     cpu_threads,
     is_concurrent,
     launch_lock,
     letting_others_run,
-    progress_bar,
     run_spans,
 )
 from jaxresample._jaxpr.versions import mapped_copies

@@ -1,27 +1,23 @@
-"""Work on host threads, with the caller's JAX settings, a progress bar and prompt Ctrl-C."""
+"""Work on host threads, with the caller's JAX settings and prompt Ctrl-C."""
 
 import collections
 import contextlib
 import contextvars
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 
+from jaxresample._engine.progress import progress_bar
 from jaxresample._engine.settings import callers_settings
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 _MOST_THREADS = 16  # Beyond this they only queue for the interpreter lock.
-_SECONDS_BEFORE_BAR = 2
 _SECONDS_TO_STOP = 0.5
 _SECONDS_BETWEEN_LOOKS = 0.1  # An endless wait is deaf to Ctrl-C on Windows.
 _BLOCK_ELEMENTS = 2**18  # NumPy's temporaries then stay in the cache.
@@ -37,8 +33,6 @@ launch_lock = threading.Lock()
 _python_lock: "contextvars.ContextVar[threading.Lock | None]" = contextvars.ContextVar(
     "python_lock", default=None
 )
-
-_advice: contextvars.ContextVar[str | None] = contextvars.ContextVar("advice", default=None)
 
 
 def cpu_threads() -> int:
@@ -180,41 +174,3 @@ def _map_in_pool(
         stopped.set()
         pool.shutdown(wait=not wait(running, _SECONDS_TO_STOP).not_done)
     return [results[place] for place in range(len(results))]
-
-
-class _HiddenBar(contextlib.nullcontext):
-    def __enter__(self) -> "_HiddenBar":
-        return self
-
-    def update(self, count: int) -> None:
-        pass
-
-
-@contextlib.contextmanager
-def beside_the_bar(advice: str | None) -> Iterator[None]:
-    """Show a few words beside any progress bar that starts in this block."""
-    token = _advice.set(advice)
-    try:
-        yield
-    finally:
-        _advice.reset(token)
-
-
-def progress_bar(
-    total: int | None, progress: bool | None, unit: str = "replicates"
-) -> "tqdm | _HiddenBar":
-    """Return a bar to use in a ``with`` block. By default it shows only where someone watches."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
-        return _HiddenBar()
-    from tqdm import tqdm  # A run that shows no bar is spared its import.
-
-    return tqdm(
-        total=total,
-        unit=f" {unit}",
-        unit_scale=True,
-        leave=False,
-        desc=_advice.get(),
-        delay=0 if progress else _SECONDS_BEFORE_BAR,
-        disable=False,  # Or TQDM_DISABLE would overrule the choice above.
-    )

@@ -32,7 +32,7 @@ from jaxresample._data.options import (
 )
 from jaxresample._engine import Job, is_tracing
 from jaxresample._engine.chunks import cost_of, in_slices, slice_size
-from jaxresample._engine.threads import progress_bar
+from jaxresample._engine.progress import progress_bar
 from jaxresample._hypothesis.arrangements import (
     KINDS,
     Arrangements,

@@ -12,8 +12,8 @@ from jaxresample._base.arrays import PyTree, Sample, is_traced, row_count
 from jaxresample._data.labels import Labels, require_one_a_row, with_fields
 from jaxresample._plans import poisson
 from jaxresample._plans.base import STATIC, Plan
+from jaxresample._plans.cluster_ids import halves_on_device, ids_of, in_halves
 from jaxresample._plans.clusters import by_cluster
-from jaxresample._plans.poisson import halves_on_device, ids_of, in_halves
 from jaxresample._schemes.base import Scheme, Traits, scheme
 from jaxresample._schemes.clusters import read_clusters
 

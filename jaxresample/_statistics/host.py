@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxresample._base.arrays import Array, PyTree, Sample, is_plain, is_traced, take
+from jaxresample._base.arrays import Array, PyTree, Sample, is_host_leaf, is_traced, take
 from jaxresample._data.data import Data, RawData
 from jaxresample._data.frames import frame_of, labelled, series_of
 from jaxresample._data.records import as_record
@@ -180,7 +180,7 @@ def _is_numeric(value: Any) -> bool:
 
 def _as_arrays(value: PyTree) -> PyTree:
     """Return a value's leaves as arrays. SciPy's results cannot be rebuilt, so become dicts."""
-    if is_plain(value):
+    if is_host_leaf(value):
         return np.asarray(value)
 
     def is_scipy_result(node: Any) -> bool:

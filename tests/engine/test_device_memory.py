@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxresample as jrs
-from jaxresample._engine import Engine, Job, job, memory
+from jaxresample._engine import Engine, Job, device_memory, job
 from jaxresample._engine.program import Program
 from jaxresample._engine.recheck import Rechecked
 from tests.gpu_routes import as_on_a_gpu
@@ -25,7 +25,7 @@ def exhausted():
 
 @pytest.fixture(autouse=True)
 def nothing_remembered(monkeypatch):
-    monkeypatch.setattr(memory._own_limits, "entries", OrderedDict())
+    monkeypatch.setattr(device_memory._own_limits, "entries", OrderedDict())
 
 
 class Unfetchable:
@@ -181,9 +181,9 @@ def test_groups_that_do_not_fit_together_run_alone(monkeypatch):
 def free(monkeypatch):
     """The bytes that a device of 8 GiB has free, which a test may change."""
     sizes = [8 * 2**30, 2**22]
-    monkeypatch.setattr(memory, "memory_of", lambda _: tuple(sizes))
+    monkeypatch.setattr(device_memory, "memory_of", lambda _: tuple(sizes))
     with as_on_a_gpu():
-        memory._own_limits.entries.clear()
+        device_memory._own_limits.entries.clear()
         yield sizes
 
 
@@ -216,7 +216,7 @@ def test_free_memory_is_the_limit_less_what_is_in_use():
         def memory_stats(self):
             return {"bytes_limit": 1000, "bytes_in_use": 300}
 
-    assert memory.memory_of(Device()) == (1000, 700)
+    assert device_memory.memory_of(Device()) == (1000, 700)
 
 
 @pytest.mark.parametrize(("how", "share"), [("jit", 1 / 4), ("vmap", 1 / 2), ("grad", 1)])
@@ -229,7 +229,7 @@ def test_a_traced_run_fits(how, share, free):
         "grad": jax.grad(least),
         "vmap": lambda scale: jax.vmap(least)(scale + jnp.arange(32)),
     }[how]
-    assert memory.bytes_needed(jax.jit(function).lower(1.0).compile()) <= share * free[1]
+    assert device_memory.bytes_needed(jax.jit(function).lower(1.0).compile()) <= share * free[1]
 
 
 def test_the_derivative_of_a_loop_fits(free):
@@ -243,7 +243,7 @@ def test_the_derivative_of_a_loop_fits(free):
         return Engine.create(False, None).prepare(build, scale).run(range(4096)).sum()
 
     gradient = jax.jit(jax.grad(summed)).lower(np.float32(1)).compile()
-    assert memory.bytes_needed(gradient) <= free[1]
+    assert device_memory.bytes_needed(gradient) <= free[1]
 
 
 def test_a_statistic_may_name_the_callers_axis(free):
@@ -272,9 +272,9 @@ jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.ar
 import jax.numpy as jnp, pytest
 from jaxresample._engine import Engine
 from jaxresample._engine import Placement
-from jaxresample._engine import memory
+from jaxresample._engine import device_memory
 Placement.on_cpu = False
-memory.memory_of = lambda _: [(2**33, 2**33), (2**32, 2**22)][rank]
+device_memory.memory_of = lambda _: [(2**33, 2**33), (2**32, 2**22)][rank]
 engine = Engine.create(False, devices=tuple(jax.devices("cpu")))
 job = engine.prepare(lambda: lambda at: jnp.sort(at + jnp.arange(500.0))[0])
 assert job.run(range(10_000)).tolist() == list(range(10_000))

@@ -13,7 +13,7 @@ import pytest
 import jaxresample as jrs
 from jaxresample import stats
 from jaxresample._engine import cache, job
-from jaxresample._engine import threads as host_threads
+from jaxresample._engine import progress as progress_module
 from jaxresample._engine.chunks import Cost, accelerator_chunk_size, cpu_chunk_size, in_slices
 from jaxresample._jaxpr import cpu, versions
 from tests.helpers import LAW, MEAN_GAP, MIXTURE, close, drawn_rows
@@ -241,12 +241,12 @@ def test_chunks_follow_the_device_and_the_statistic():
 
 
 def test_progress_is_silent_in_pipes_and_under_jit(capsys, monkeypatch):
-    monkeypatch.setattr(host_threads, "_SECONDS_BEFORE_BAR", 0)
-    monkeypatch.delitem(host_threads.sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(progress_module, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.delitem(progress_module.sys.modules, "ipykernel", raising=False)
     se_of(stats.mean)
     jax.jit(lambda x: se_of(stats.mean, x, progress=True))(MIXTURE)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(host_threads.sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(progress_module.sys.stderr, "isatty", lambda: True)
     se_of(jrs.on_host(np.mean))
     assert "replicates" in capsys.readouterr().err
 
