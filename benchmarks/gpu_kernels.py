@@ -241,7 +241,7 @@ def cells(counts):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/gpus.md")
+    parser.add_argument("--write", action="store_true", help="update CONTRIBUTING.md")
     parser.add_argument("--only", default="", help="count the rows whose names contain this")
     options = parser.parse_args()
     if options.write and options.only:
@@ -264,7 +264,7 @@ def main():
         print(*rows[-1], sep="  ", file=sys.stderr)
     header = ["Call", "Slots", "Bytes", "Atomics", "Launches", "`vmap`: slots", "`vmap`: bytes"]
     table = markdown(header, rows)
-    publish("gpus.md", "kernels", f"{table}\n\nJAX {jax.__version__}.", options.write)
+    publish("../CONTRIBUTING.md", "kernels", f"{table}\n\nJAX {jax.__version__}.", options.write)
     if failures:
         sys.exit("\n".join(failures))
 

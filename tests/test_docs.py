@@ -1,5 +1,6 @@
 """The manual's examples and the notebooks run, and the manual covers the public names."""
 
+import pkgutil
 import re
 import sys
 from pathlib import Path
@@ -16,12 +17,24 @@ from jaxresample.__main__ import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-RECIPES = ROOT / "docs/recipes.md"
-TESTED_APART = [RECIPES, *refresh.PAGES]
+# test_recipes.py runs these pages, and checks their numbers.
+RECIPES = ["bootstrap.md", "jackknife.md", "prediction-error.md", "schemes.md"]
+TESTED_APART = [*(ROOT / "docs" / name for name in RECIPES), *refresh.PAGES]
 
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_examples(page, capsys):
+    """Run the page's examples in turn, and return the names that they define."""
+    names = {}
+    exec(compile("\n".join(examples(page)), page.name, "exec"), names)
+    plt.close("all")
+    printed = capsys.readouterr().out
+    assert printed
+    assert "nan" not in printed
+    return names
 
 
 @pytest.mark.parametrize(
@@ -30,11 +43,7 @@ def examples(page):
     ids=lambda page: page.name,
 )
 def test_examples_run_without_warnings(page, capsys):
-    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
-    plt.close("all")
-    printed = capsys.readouterr().out
-    assert printed
-    assert "nan" not in printed
+    run_examples(page, capsys)
 
 
 def anchors(page):
@@ -45,6 +54,9 @@ def anchors(page):
 def test_links_lead_somewhere():
     for page in PAGES:
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            if anchor.startswith("jaxresample."):  # The site links this to a docstring.
+                assert pkgutil.resolve_name(anchor).__doc__
+                continue
             target = page.parent / (name or page.name)
             assert target.exists(), f"{page.name} links to {name}"
             assert not anchor or anchor in anchors(target), f"{page.name} links to #{anchor}"

@@ -2,25 +2,30 @@
 
 from types import SimpleNamespace
 
-import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 import scipy.stats
 import statsmodels.formula.api as smf
 from sklearn import metrics
 
 from tests.helpers import close
-from tests.test_docs import RECIPES, examples
+from tests.test_docs import RECIPES, ROOT, run_examples
 
 # Of an se from B = 9,999: 1 / sqrt(2 B) for normal replicates. Two of them, and five such errors.
 SE_SLACK = 5 * np.sqrt(2 / (2 * 9999))
 
 
-def test_the_five_recipes():
-    names = {}
-    exec(compile("\n".join(examples(RECIPES)), RECIPES.name, "exec"), names)
-    plt.close("all")
-    for check in (ab_test, evaluation, regression, band, groups):
-        check(SimpleNamespace(**names))
+@pytest.mark.parametrize("name", RECIPES)
+def test_recipes_give_their_peers_numbers(name, capsys):
+    checks = {
+        "bootstrap.md": [band, groups],
+        "jackknife.md": [regression],
+        "prediction-error.md": [evaluation],
+        "schemes.md": [ab_test],
+    }
+    page = SimpleNamespace(**run_examples(ROOT / "docs" / name, capsys))
+    for check in checks[name]:
+        check(page)
 
 
 def ab_test(page):
@@ -37,7 +42,7 @@ def ab_test(page):
 
 
 def evaluation(page):
-    truth, scores = page.tumours.target, page.held_out.predictions
+    truth, scores = page.benign, page.held_out.predictions
     close(page.held_out.error, metrics.brier_score_loss(truth, scores))
     close(page.auc.estimate, metrics.roc_auc_score(truth, scores))
     fitted = page.model.fit(page.tumours, truth).predict_proba(page.tumours)[:, 1]
