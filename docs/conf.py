@@ -1,5 +1,7 @@
 """Settings for the manual's site. CONTRIBUTING.md has the command that builds it."""
 
+import re
+
 import jaxresample
 
 project = html_title = "jaxresample"
@@ -8,6 +10,8 @@ release = jaxresample.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 templates_path = ["_templates"]
 html_theme = "furo"
+html_static_path, html_css_files = ["_static"], ["site.css"]
+smartquotes = False  # A docstring's "raise" is a Python string, and must paste as one.
 html_show_copyright = html_show_sourcelink = False
 
 myst_heading_anchors = 3
@@ -25,5 +29,11 @@ def _without_private_arguments(app, what, name, value, options, signature, retur
     return ("", returns) if signature and signature.startswith("(_") else None
 
 
+def _keep_figures_whole(app, name, source):
+    """Keep a figure on one line with its unit or its error, in a table's narrow columns."""
+    source[0] = re.sub(r"(?<=\d) (?=(m?s|ns|MiB) \||± )|(?<=\d ±) ", "\xa0", source[0])
+
+
 def setup(app):
+    app.connect("source-read", _keep_figures_whole)
     app.connect("autodoc-process-signature", _without_private_arguments)
