@@ -18,8 +18,6 @@ from jaxresample._plans.base import PlannedSample
 from jaxresample._statistics.base import Route, Statistic, Weigher
 from jaxresample._statistics.built_in import COLUMNS, Public, publish
 
-_MOST_ROWS_CUT_EXACTLY = 2**16  # Beyond, float32 may trim one row more or fewer than SciPy.
-
 _Neighbours: TypeAlias = tuple[Array, Callable[[jax.Array], jax.Array]]
 """The ranks on either side of some levels, and what maps the values there to the quantiles."""
 
@@ -174,20 +172,11 @@ class TrimmedMean(OfSorted):
         return columns[0]
 
 
+@functools.partial(jax.jit, static_argnames="share")
+@bits.wide
 def _floor_of_share(share: float, total: jax.Array) -> jax.Array:
     """Return ``int(share * total)`` as Python rounds it: 28 for 0.29 * 100, not float32's 29."""
-    found, errors = jnp.floor(share * total), _errors_of_floor(share, total.dtype)
-    if errors is None:
-        return found
-    at = jnp.minimum(total, len(errors)).astype(np.int32)
-    return found - jnp.asarray(errors).at[at].get(mode="fill", fill_value=0)
-
-
-@functools.lru_cache
-def _errors_of_floor(share: float, dtype: np.dtype) -> np.ndarray | None:
-    totals = np.arange(_MOST_ROWS_CUT_EXACTLY)
-    errors = np.floor(share * totals.astype(dtype)) - np.floor(share * totals)
-    return errors.astype(np.int8) if errors.any() else None
+    return jnp.floor(share * jax.lax.stop_gradient(total).astype(np.float64)).astype(total.dtype)
 
 
 def _mean_between(
