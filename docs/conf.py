@@ -34,6 +34,12 @@ def _keep_figures_whole(app, name, source):
     source[0] = re.sub(r"(?<=\d) (?=(m?s|ns|MiB) \||± )|(?<=\d ±) ", "\xa0", source[0])
 
 
+def _link_to_docstrings(app, name, source):
+    """In the repository such a link leads to the list of names, and here to the name itself."""
+    source[0] = source[0].replace("](reference.md#jaxresample.", "](#jaxresample.")
+
+
 def setup(app):
+    app.connect("source-read", _link_to_docstrings)
     app.connect("source-read", _keep_figures_whole)
     app.connect("autodoc-process-signature", _without_private_arguments)

@@ -92,8 +92,9 @@ def bootstrap(
     devices
         JAX devices to spread the replicates over.
     by
-        One label a row, or several columns of labels, to analyse each group on its own and get a
-        `GroupedResult`. For independent samples, labels for each, or for all end to end.
+        One label a row, several columns of labels, or the names of columns, to analyse each group
+        on its own and get a `GroupedResult`. For independent samples, labels for each, or for all
+        end to end.
 
     Returns
     -------

@@ -184,11 +184,12 @@ class BootstrapResult(ResamplingResult):
             The confidence, between 0 and 1.
         method
             "normal", "normal_bc", "percentile", "basic", "bc", "bca", "studentized" or
-            "calibrated". The default is BCa where the scheme supports it, else percentile;
-            "studentized" if ``se`` is given, "calibrated" if ``n_inner`` is; and "normal" if the
-            replicates were not kept. Then "percentile", "basic", "bc" and "bca" compute them
-            again, in bounded memory, and give what kept replicates would. A survey's default is
-            "t": the estimate ± Student's t on the design's degrees of freedom, times se.
+            "calibrated". The default is "bca" where the scheme allows it, and otherwise
+            "percentile", or "basic" for a `schemes.Subsample` whose rate is not 0.5. Passing
+            ``se`` selects "studentized", and ``n_inner`` "calibrated". A survey's default is "t":
+            the estimate ± Student's t on the design's degrees of freedom, times se. If the
+            replicates were not kept, the default is "normal"; "percentile", "basic", "bc" and
+            "bca" then compute them again, in bounded memory.
         alternative
             "two-sided"; "less" for an upper bound alone; "greater" for a lower bound alone.
         se

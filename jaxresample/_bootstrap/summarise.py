@@ -69,7 +69,7 @@ def summarise(
         _bias_scale=first.bias_scale,
         block_length=lengths[0] if len(lengths) == 1 else lengths or None,
         _source=replicates.rerun,
-        _units=np.float64(min(map(_effective_units, traits))),
+        _units=np.float64(0 if barred else min(map(_effective_units, traits))),
         _degrees=degrees,
         _published=first.published,
     )

@@ -32,7 +32,8 @@ _ORDINALS = {1: "st", 2: "nd", 3: "rd"}
 class Batches:
     """Rows in pieces, as the only data of `bootstrap` with ``scheme=schemes.Poisson()``.
 
-    The statistic must have a sums form: see `explain`.
+    The statistic must have a sums form: see `explain`. The rows are read once, so there is no
+    ``by=``, no ``extend``, and no BCa, studentized or calibrated interval.
 
     Parameters
     ----------

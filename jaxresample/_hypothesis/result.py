@@ -58,7 +58,7 @@ class Source(Protocol):
 
 @pytree
 class SignificanceResult(ResamplingTestResult):
-    """The result of `permutation_test` and `bootstrap_test`.
+    """The result of `permutation_test`, `bootstrap_test` and `regression_test`.
 
     Attributes
     ----------

@@ -38,6 +38,9 @@ def abc_interval(
 ) -> Interval:
     """Approximate the BCa interval of a smooth statistic, with no random draws.
 
+    Its bias correction is z0 = a - gamma, from the acceleration a and the total curvature gamma,
+    as in R's ``boot::abc.ci``.
+
     Parameters
     ----------
     statistic, *data, paired, args, nan_policy, batch_size, progress, devices

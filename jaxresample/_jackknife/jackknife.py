@@ -95,15 +95,15 @@ def jackknife(
         How many rows each replicate leaves out. A statistic that is not smooth, such as the
         median, needs sqrt(n) < d < n.
     clusters
-        One label a row, to leave out whole clusters.
+        One label a row, or a column's name, to leave out whole clusters.
     block_size
         Leave out runs of this many consecutive rows, as of a series or a Markov chain. A shorter
         last run is left out in its turn. "auto" chooses it from the autocorrelation time.
         Independent samples may have one size each.
     strata
-        One label a row. The weight of each row or cluster that is left out goes to the rest of its
-        stratum. Cluster labels then count within their stratum, and the interval's degrees of
-        freedom are the clusters less the strata.
+        Given like ``clusters``. The weight of each row or cluster that is left out goes to the rest
+        of its stratum. Cluster labels then count within their stratum, and the interval's degrees
+        of freedom are the clusters less the strata.
     n_resamples, key
         For d > 1: every subset is used if there are at most ``n_resamples``, and otherwise that
         many are drawn with ``key``.

@@ -194,6 +194,7 @@ def weighted(function: Callable[..., PyTree]) -> Statistic:
     """Mark ``function(*data, weights)`` as a statistic that takes counts for the rows.
 
     The counts are all ones for the sample itself, and a tuple of arrays for independent samples.
+    Take the number of rows from ``weights.sum()``, and never from ``len(x)``.
 
     Parameters
     ----------

@@ -104,6 +104,7 @@ def test_the_default_interval_does_not_take_the_estimates_noise_for_bias():
     close(long_run().ci(), long_run().ci(method="percentile"))
     with pytest.raises(ValueError, match="draws at random"):
         long_run().ci(method="bca")
+    assert "calibrated" not in repr(long_run())
 
 
 @pytest.mark.slow
