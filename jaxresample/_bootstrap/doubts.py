@@ -30,6 +30,7 @@ from jaxresample._statistics.classes import NeedsClasses
 
 RARE_CLASS = "If a rare class goes missing, use jrs.schemes.Stratified."
 
+_BAD_DRAW = "Check also that the scheme's row numbers, or its block length, are in range."
 _FEWEST_FOR_A_PILE = 50
 # A maximum ties with 63% of its replicates; the median of a small sample, on both sides, with 30%.
 _PILE = 0.3
@@ -67,14 +68,20 @@ def warn_of_replicates(
     replicates: Array | None,
     moments: Moments,
     count: int,
-    subsample: bool = False,
+    design: Design | None = None,
 ) -> None:
     """Warn of failed, wild or piled replicates. They are None if they were not kept."""
     failed = count_of(moments.failed)
-    warn_if_statistic_failed(problem, failed, count, RARE_CLASS, replicates)
+    unchecked = design and any(each._draws_unchecked for each in design.schemes)
+    remedy = _BAD_DRAW if unchecked else RARE_CLASS
+    warn_if_statistic_failed(problem, failed, count, remedy, replicates)
     data = problem.data.arguments
     warn_if_wild(problem.layout, problem.estimate, replicates, moments, problem.epsilon, data)
-    if replicates is not None and not subsample and count >= _FEWEST_FOR_A_PILE:
+    if (
+        replicates is not None
+        and not (design and design.is_subsample)
+        and count >= _FEWEST_FOR_A_PILE
+    ):
         _warn_if_piled_up(problem, replicates[:ENOUGH_TO_JUDGE], moments)
 
 

@@ -64,7 +64,7 @@ def _bootstrap(
     values, summary = finish()
 
     rerun = _Rerun(problem, design, job, keep, doubts_so_far())
-    warn_of_replicates(problem, values, summary.moments, count, design.is_subsample)
+    warn_of_replicates(problem, values, summary.moments, count, design)
     replicates = Replicates(
         problem.layout, problem.estimate, count, values, summary, problem.epsilon, rerun
     )
@@ -108,9 +108,7 @@ class _Rerun:
         longer = result._followed_by(count, *_start(self.problem, self.job, numbers, self.keep)())
         with collected_doubts() as doubts:
             values, moments = longer._replicates, longer._moments
-            warn_of_replicates(
-                self.problem, values, moments, numbers.stop, self.design.is_subsample
-            )
+            warn_of_replicates(self.problem, values, moments, numbers.stop, self.design)
         return replace(longer, _doubts=Doubts((*self.doubts, *doubts)))
 
     def recomputed(self, result: BootstrapResult) -> Recomputed:

@@ -65,8 +65,12 @@ class SignificanceResult(ResamplingTestResult):
     estimate, replicates
         The statistic on the data, and on each sample from the null distribution. The replicates
         are None if they were not kept.
-    pvalue, mc_error, pvalue_adjusted, asl
-        Shaped like the estimate.
+    pvalue, mc_error
+        The p-value, (count + 1) / (B + 1) unless the test is exact, and its Monte Carlo error.
+    asl
+        The achieved significance level: the share of replicates at least as extreme, count / B.
+    pvalue_adjusted
+        The step-down max-T adjustment over the estimate's components.
     alternative : str
     exact : bool
         Whether the replicates cover every arrangement.

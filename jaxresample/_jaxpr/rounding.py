@@ -28,11 +28,11 @@ _UNROUNDED = _JUMPS | _CASTS | {
     "tile", "dynamic_slice", "dynamic_update_slice", "gather", "scatter",
 }
 # fmt: on
-_POWERS = ("mul", "dot_general", "square", "integer_pow", "pow", "sqrt")
-_ROUNDED = (
-    *_POWERS,
-    *("add", "sub", "div", "exp", "log", "convert_element_type", "cumsum", "reduce_sum"),
-)
+_PRODUCTS = ("mul", "dot_general", "square", "integer_pow")
+_POWERS = (*_PRODUCTS, "pow", "sqrt")
+# These are exact on small whole numbers, in whatever order the rows come.
+_KEEP_WHOLE = (*_PRODUCTS, "add", "sub", "cumsum", "reduce_sum")
+_ROUNDED = (*_KEEP_WHOLE, *_POWERS, "div", "exp", "log", "convert_element_type")
 _GOLDEN = 0x9E3779B9
 
 
@@ -119,6 +119,8 @@ def first_order_error(
             terms = max(type_of(equation.invars[0]).size // max(result.size, 1), 1)
             unit = float(jnp.finfo(result.dtype).eps) * (1 + terms**0.25) / 2
             share = unit * _sign(trial, next(steps), result.dtype)
+            if equation.primitive.name in _KEEP_WHOLE:
+                share = jnp.where(_are_small_and_whole(result, *operands), 0, share)
             return _with_relative_error(result, amount.astype(result.dtype) * share)
 
         return graph.replay([*constants, *values], dict.fromkeys(_ROUNDED, rounded))
@@ -146,6 +148,11 @@ def _with_error_at_zero(equation: core.JaxprEqn, *operands: jax.Array) -> jax.Ar
     step = jax.custom_jvp(apply)
     step.defjvp(with_error)
     return step(*operands)
+
+
+def _are_small_and_whole(*arrays: jax.Array) -> jax.Array:
+    limit = 1 / jnp.finfo(arrays[0].dtype).eps
+    return jnp.stack([((x == jnp.floor(x)) & (abs(x) < limit)).all() for x in arrays]).all()
 
 
 def _finite(value: jax.Array) -> jax.Array:

@@ -54,6 +54,7 @@ LARGEST_CAPACITY = 2**16
 """More rows than this take longer to resample than to compile for, and so are not padded."""
 
 _FEW_STEPS = 16
+_DRAWS_TO_JUDGE = 32
 
 STATIC = {"static": True}
 """The metadata of a dataclass's field that JAX must not trace."""
@@ -264,7 +265,8 @@ class Rows(RowPlan):
 
     def fails(self, rows: int, token: jax.Array) -> jax.Array:
         drawn = self.rows(token)
-        return ((drawn < 0) | (drawn >= rows)).any()
+        last = min(rows - 1, jnp.iinfo(drawn.dtype).max)  # A narrow type would wrap it round.
+        return ((drawn < 0) | (drawn > last)).any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,7 +276,9 @@ class Weights(Plan):
     Parameters
     ----------
     draw
-        ``draw(key)`` returns one weight a row, on the scale of counts.
+        ``draw(key)`` returns one weight a row, on the scale of counts. If the weights always total
+        less than the number of rows that have any, they are taken as shares, and scaled up to that
+        number. A `weighted` statistic gets them as they are drawn.
     whole
         True promises whole numbers, so that ``on_host`` can repeat rows instead.
 
@@ -305,8 +309,19 @@ class Weights(Plan):
         return weights.astype(dtype)
 
     def in_counts(self) -> "Weights":
-        """Return the plan with its weights passed through `as_counts`."""
-        return Weights(lambda key: as_counts(1.0 * jnp.asarray(self.draw(key))), self.whole)
+        """Return the plan with `as_counts` applied, if its weights are shares.
+
+        Many draws decide that together, since random counts total less than n half the time.
+        """
+
+        def drawn(key: jax.Array) -> jax.Array:
+            return 1.0 * jnp.asarray(self.draw(key))
+
+        def falls_short(key: jax.Array) -> jax.Array:
+            return (weights := drawn(key)).sum() < jnp.maximum((weights != 0).sum(), 1)
+
+        shares = lax.map(falls_short, jax.random.split(jax.random.key(0), _DRAWS_TO_JUDGE)).all()
+        return Weights(lambda key: jnp.where(shares, as_counts(w := drawn(key)), w), self.whole)
 
 
 @dataclass(frozen=True, eq=False)

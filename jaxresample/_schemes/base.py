@@ -147,6 +147,11 @@ class Scheme:
         return getattr(self.plan, "__func__", None) not in _BUILT_IN_PLANS
 
     @property
+    def _draws_unchecked(self) -> bool:
+        """Whether a replicate can fail because its draw is no resample."""
+        return self._has_users_plan
+
+    @property
     def _can_pad(self) -> bool:
         return self._plan_pads and not self._has_users_plan
 

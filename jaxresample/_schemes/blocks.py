@@ -77,6 +77,10 @@ class Blocks(Scheme):
             return blocks
         return Rows(lambda key: jnp.where(is_valid, blocks.rows(key), -1))
 
+    @property
+    def _draws_unchecked(self) -> bool:
+        return self._is_valid is not None or self._has_users_plan
+
     def _blocks(self, data: Sample) -> RowPlan:
         length = optimal_length(as_table(data), self.kind) if self.length is None else self.length
         # An array of one is an argument of the program, where a scalar would be compiled in.

@@ -160,6 +160,8 @@ def _on_weights(
 
 def _repeated_rows(counts: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
     """Repeat each row by its count, with every copy of a cluster whole and in order."""
+    if (counts % 1).any():
+        raise ValueError("Weights(whole=True) drew fractions. Drop whole=True, or round them.")
     counts = counts.astype(int)
     rows = np.repeat(np.arange(len(counts)), counts)
     if clusters is None:

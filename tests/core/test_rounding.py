@@ -264,3 +264,18 @@ def test_spreads_that_are_zero_but_for_rounding_all_tie(spread):
         x = np.full(13, value)
         test = jrs.permutation_test(spread, x, x, kind="association", n_resamples=99, key=0)
         assert test.pvalue == 1
+
+
+def test_whole_numbers_that_cancel_exactly_widen_no_tie(rng):
+    def energy(a, b, xp=jnp):
+        def distance(u, v):
+            return xp.sqrt(u[:, None] ** 2 + v[None] ** 2 - 2 * u[:, None] * v[None]).mean()
+
+        return 2 * distance(a, b) - distance(a, a) - distance(b, b)
+
+    a, b = rng.integers(0, 6, 6) + 1000.0, rng.integers(1, 8, 6) + 1000.0
+    expected = scipy.stats.permutation_test(
+        (a, b), lambda a, b: energy(a, b, np).round(9), alternative="greater"
+    )
+    test = jax.jit(lambda a, b: jrs.permutation_test(energy, a, b, alternative="greater"))
+    close(test(a.astype("f4"), b.astype("f4")).pvalue, expected.pvalue, rtol=1e-5)

@@ -382,7 +382,28 @@ def test_a_row_out_of_range_fails_a_statistic_that_would_hide_its_nan(how, keep)
             return schemes.Rows(lambda key: jax.random.randint(key, [30], 0, 31))
 
     options = {"scheme": OneTooMany(), "n_resamples": 999, "key": 0, "keep_replicates": keep}
-    with pytest.warns(jrs.ResampleWarning, match="replicates failed"):
+    with pytest.warns(jrs.ResampleWarning, match="row numbers"):
         found = jrs.bootstrap(how(lambda v: (v > 0).mean()), np.arange(30.0) - 10, **options)
     share = 1 - (30 / 31) ** 30
     assert abs(found.n_failed / 999 - share) < 4 * np.sqrt(share * (1 - share) / 999)
+
+
+def with_plan(plan):
+    return type("Own", (schemes.Scheme,), {"plan": lambda self, x: plan})()
+
+
+def test_rows_may_come_in_a_type_too_narrow_for_their_number():
+    scheme = with_plan(schemes.Rows(lambda key: jax.random.bits(key, [256], "uint8")))
+    x = np.arange(256.0)
+    se_near(boot(np.mean, x, scheme=scheme), x.std() / 16)
+
+
+def test_random_weights_that_fall_short_of_n_are_not_taken_for_shares():
+    scheme = with_plan(schemes.Weights(lambda key: jax.random.exponential(key, [100])))
+    se_near(boot(np.sum, MIXTURE + 5, scheme=scheme), np.linalg.norm(MIXTURE + 5))
+
+
+def test_weights_that_are_not_whole_as_promised_are_refused():
+    plan = schemes.Weights(lambda key: jax.random.exponential(key, [100]), whole=True)
+    with pytest.raises(ValueError, match="drew fractions"):
+        boot(jrs.on_host(lambda x: x.mean()), MIXTURE, scheme=with_plan(plan))
