@@ -20,9 +20,8 @@ autodoc_typehints = "none"  # The docstrings say what an argument may be.
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autosummary_ignore_module_all = False
-napoleon_google_docstring = napoleon_use_rtype = napoleon_use_param = napoleon_attr_annotations = (
-    False
-)
+napoleon_google_docstring = napoleon_use_rtype = napoleon_attr_annotations = False
+napoleon_use_param = False  # Arguments that share a description then show it once.
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 

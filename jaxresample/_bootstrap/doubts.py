@@ -77,11 +77,8 @@ def warn_of_replicates(
     warn_if_statistic_failed(problem, failed, count, remedy, replicates)
     data = problem.data.arguments
     warn_if_wild(problem.layout, problem.estimate, replicates, moments, problem.epsilon, data)
-    if (
-        replicates is not None
-        and not (design and design.is_subsample)
-        and count >= _FEWEST_FOR_A_PILE
-    ):
+    subsample = design and design.is_subsample
+    if replicates is not None and not subsample and count >= _FEWEST_FOR_A_PILE:
         _warn_if_piled_up(problem, replicates[:ENOUGH_TO_JUDGE], moments)
 
 

@@ -81,10 +81,7 @@ class Series(Array):
         return Series(step(selected, self, index))
 
     def __iter__(self) -> Iterator[Array]:
-        refuse(
-            "it, or a function that it calls, loops over a Series",
-            "use its methods, such as .sum()",
-        )
+        refuse("it, or code that it calls, loops over a Series", "use its methods, such as .sum()")
 
     sum, prod, mean = _plain(np.sum), _plain(np.prod), _plain(np.mean)
     min, max = _plain(np.min), _plain(np.max)

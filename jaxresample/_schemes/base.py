@@ -55,7 +55,10 @@ class Traits:
 
 
 class Scheme:
-    """The base class of the schemes. To write your own, subclass it and define `plan`.
+    """The base class of the schemes. To write your own, subclass it and define ``plan``.
+
+    ``plan(self, *data)`` gets the data arguments as JAX arrays, once for each independent sample.
+    It returns `Rows`, `Weights` or `Simulated`, which says how to draw one resample from a key.
 
     Attributes
     ----------
