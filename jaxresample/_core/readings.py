@@ -23,8 +23,8 @@ from jaxresample._data.encodings import NeedsPython, encodings_in
 from jaxresample._data.floats import has_long_integers
 from jaxresample._data.originals import (
     fit_typed_arrays,
+    has_booleans,
     has_own_index,
-    has_traced_booleans,
     has_typed_record,
     own_copies,
 )
@@ -147,8 +147,8 @@ def _trials(source: RawData, code: Code, table: Sequence[Reading]) -> Iterator[_
         if (code.trace if reading.compiled else not is_tracing())
         and not (typed and reading.container is FLOATS)
     ]
-    if has_traced_booleans(source):  # They have no reference, and add otherwise than floats do.
-        usable.sort(key=lambda reading: reading.container is not TYPED)
+    if has_booleans(source):  # They add otherwise than floats do, which the sample may not show.
+        usable.sort(key=lambda reading: not (reading.compiled and reading.container is TYPED))
     references: dict[Hashable, Outcome] = {}
     for variant in source.variants():
         for reading in (each for each in usable if each.applies(source)):

@@ -240,10 +240,9 @@ class Comparison:
         return objection
 
     def _objection_to_a_constant(self) -> str | None:
-        """A constant can be right on all of a sample's own rows, and wrong on other values."""
+        """A constant can be right on the sample by chance, and wrong on a resample."""
         source = self.source
-        meets_others = source.has_native and (source.makes_new_values or source.exchanges_rows)
-        if not meets_others or (self.compiled and not _may_have_lost_work(self.result[0])):
+        if not source.has_native or (self.compiled and not _may_have_lost_work(self.result[0])):
             return None
         random = np.random.default_rng(0)
 

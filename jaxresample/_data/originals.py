@@ -63,14 +63,10 @@ def fit_typed_arrays(raw: RawData) -> bool:
     return bare and not any(map(_has_order_or_zone, raw.leaves))
 
 
-def has_traced_booleans(raw: RawData) -> bool:
-    """Return whether there are booleans among data that are traced, wholly or in part."""
-    booleans = any(
-        getattr(leaf, "dtype", None) == np.bool_
-        for leaf in raw.leaves
-        if isinstance(leaf, np.ndarray | jax.Array)
-    )
-    return booleans and any(isinstance(leaf, jax.core.Tracer) for leaf in raw.leaves)
+def has_booleans(raw: RawData) -> bool:
+    """Return whether any of the data is an array, or a pandas Series, of booleans."""
+    types = (getattr(leaf, "dtype", None) for leaf in raw.leaves)
+    return any(isinstance(each, np.dtype) and each.kind == "b" for each in types)
 
 
 def has_typed_record(raw: RawData) -> bool:

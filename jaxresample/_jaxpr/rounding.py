@@ -32,7 +32,14 @@ _PRODUCTS = ("mul", "dot_general", "square", "integer_pow")
 _POWERS = (*_PRODUCTS, "pow", "sqrt")
 # These are exact on small whole numbers, in whatever order the rows come.
 _KEEP_WHOLE = (*_PRODUCTS, "add", "sub", "cumsum", "reduce_sum")
-_ROUNDED = (*_KEEP_WHOLE, *_POWERS, "div", "exp", "log", "convert_element_type")
+# fmt: off
+_ROUNDED = (
+    *_KEEP_WHOLE, *_POWERS, "convert_element_type", "div", "rsqrt", "cbrt", "exp", "exp2", "expm1",
+    "log", "log1p", "logistic", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh",
+    "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "lgamma", "digamma",
+    "reduce_prod", "cumprod",
+)
+# fmt: on
 _GOLDEN = 0x9E3779B9
 
 

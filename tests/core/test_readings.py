@@ -14,7 +14,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 
 import jaxresample as jrs
-from tests.helpers import close
+from tests.helpers import close, drawn_rows
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=40)
@@ -390,3 +390,29 @@ def test_blocks_ignore_the_row_numbers_of_a_series():
 def test_when_nothing_runs_the_error_is_the_telling_one(function, message):
     with pytest.raises(Exception, match=message):
         jrs.jackknife(function, FRAME.assign(note="x"))
+
+
+def test_booleans_add_as_numpys_do_even_if_the_sample_does_not_show_it():
+    x = np.arange(20.0)
+    flag = x < 10
+
+    def either(x, flag):
+        return (flag + (x > x.mean())).mean()
+
+    with pytest.warns(jrs.ResampleWarning, match="pile up"):
+        found = jrs.bootstrap(either, x, flag, paired=True, n_resamples=50, key=0)
+    close(found.replicates, [either(x[at], flag[at]) for at in drawn_rows(20, 50)])
+
+
+def test_a_caught_error_is_seen_although_its_constant_is_the_estimate():
+    frame = pd.DataFrame({"x": [-1.0] * 3 + [0.0] * 14 + [1.0] * 3})
+
+    def guarded(d):
+        try:
+            return d.x.quantile(0.25, interpolation="lower")
+        except Exception:
+            return 0.0
+
+    with warnings.catch_warnings(action="ignore"):
+        found = jrs.bootstrap(guarded, frame, n_resamples=200, key=0)
+    close(found.replicates, [guarded(frame.iloc[at]) for at in drawn_rows(20, 200)])

@@ -279,3 +279,9 @@ def test_whole_numbers_that_cancel_exactly_widen_no_tie(rng):
     )
     test = jax.jit(lambda a, b: jrs.permutation_test(energy, a, b, alternative="greater"))
     close(test(a.astype("f4"), b.astype("f4")).pvalue, expected.pvalue, rtol=1e-5)
+
+
+def test_the_rounding_of_any_function_counts_towards_a_tie():
+    for value in np.linspace(0.05, 0.15, 11):
+        x, gap = np.full(12, value), lambda a, b: (jnp.tanh(a) - b).max()
+        assert jrs.permutation_test(gap, x, x, kind="association", key=0).pvalue == 1
