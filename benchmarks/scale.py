@@ -67,16 +67,16 @@ def bca_of_kept(count):
 
 
 def bca_of_none_kept(count):
-    x, lengths, run_job = normal(20), [], Job.run
+    x, lengths, sweep = normal(20), [], Job._sweep
 
     def counted(job, numbers, *more, **options):
         lengths.append(len(numbers))
-        return run_job(job, numbers, *more, **options)
+        return sweep(job, numbers, *more, **options)
 
     def run():
         lengths.clear()
         result = jrs.bootstrap(stats.mean, x, key=0, n_resamples=count, keep_replicates=False)
-        with mock.patch.object(Job, "run", counted):
+        with mock.patch.object(Job, "_sweep", counted):
             result.ci(method="bca")
 
     return Noted(run, lambda: f"{sum(lengths) / count:.2f} passes after the first")
