@@ -125,7 +125,7 @@ def mean_under(scheme, draw, slots):
 CASES = {
     **sums(),
     **sums(", B = 9,999", resamples=DEFAULT_B),
-    **sums(", `jit`", fit=300, jit=True),  # A traced fit runs on rows.
+    **sums(", `jit`", fit=480, jit=True),  # A traced fit runs on rows, by JAX's own SVD.
     "`jnp.corrcoef`": boot(correlation, X, Y, budget={"slots": 32}),
     "`v.mean(0)`, 100 columns": boot(
         lambda v: v.mean(0), _rng.normal(size=(ROWS, 100)), budget={"slots": 300}
