@@ -18,7 +18,7 @@ from jaxresample._engine.job import Job
 from jaxresample._engine.program import Placement, Program
 from jaxresample._engine.settings import is_tracing, matmul_precision
 from jaxresample._jaxpr.division import with_exact_quotients
-from jaxresample._jaxpr.graph import Graph, Trace, trace, type_of
+from jaxresample._jaxpr.graph import Graph, Trace, trace
 from jaxresample._jaxpr.widening import trace_widened
 
 _T = TypeVar("_T")
@@ -155,9 +155,7 @@ class Engine:
 
         with self.precision():
             set_up, program, shapes = self._remembered(name, arguments, trace_both)
-            # Widening may have reached a value that the replicates take as float32.
-            pairs = zip(set_up(arguments), map(type_of, program.graph.inputs), strict=False)
-            constants = [x if x.dtype == to.dtype else x.astype(to.dtype) for x, to in pairs]
+            constants = program.graph.in_own_types(set_up(arguments))
         if finish is not None:
             finish = self.precision()(finish)
         return Job(program, constants, shapes, finish, self.batch_size, self.progress, hint)

@@ -53,7 +53,6 @@ def norm(vector: Array) -> Array:
     return root((vector**2).sum(axis=0))
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def t_ratio(effect: Array, error: Array, rounding: Array | float) -> Array:
     """Discrete data can give a refit with no effect and no error. Rounding must not pick its t."""
     xp = namespace(effect)

@@ -275,11 +275,11 @@ class _SumsByWeights(Plan):
     def total(self, rows: int) -> int | None:
         return self.plan.total(rows)
 
-    def resample(self, sample: PyTree, drawn: KeyOrNumber) -> PyTree:
-        return self.plan.resample(sample, drawn)
+    def resample(self, sample: PyTree, token: KeyOrNumber) -> PyTree:
+        return self.plan.resample(sample, token)
 
-    def weights(self, rows: int, dtype: DTypeLike, drawn: KeyOrNumber) -> jax.Array:
-        return self.plan.weights(rows, dtype, drawn)
+    def weights(self, rows: int, dtype: DTypeLike, token: KeyOrNumber) -> jax.Array:
+        return self.plan.weights(rows, dtype, token)
 
 
 def _seed_of(seed: Array, block: Array) -> jax.Array:

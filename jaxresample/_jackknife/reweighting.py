@@ -15,9 +15,10 @@ from jaxresample._derive.derivation import RowUse
 from jaxresample._engine import Engine, Job
 from jaxresample._jaxpr.fingerprint import fingerprint
 from jaxresample._jaxpr.graph import Graph, type_of
+from jaxresample._jaxpr.versions import CUSTOM_DERIVATIVES
 from jaxresample._plans.base import STATIC
 
-CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call", "call_hi_primitive"}
+CUSTOM_RULES = CUSTOM_DERIVATIVES | {"call_hi_primitive"}
 
 ArrayFunction = Callable[[jax.Array], jax.Array]
 """A function of one array: of the weights, of a step, or of a replicate's number."""
@@ -48,12 +49,7 @@ class Snapshot:
         return engine.call(traced, inputs, name=name)
 
     def __call__(self, vector: Array) -> jax.Array:
-        # Widening may have reached a constant that the graph takes as float32.
-        constants = [
-            value if value.dtype == type_of(wanted).dtype else value.astype(type_of(wanted).dtype)
-            for value, wanted in zip(self.constants, self.graph.inputs, strict=False)
-        ]
-        return self.graph.replay([*constants, vector], {})[0]
+        return self.graph.replay([*self.graph.in_own_types(self.constants), vector], {})[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,6 +79,11 @@ class Graph:
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in self.outputs]
 
+    def in_own_types(self, constants: Sequence[Any]) -> list[Any]:
+        """Cast its leading inputs. Widening may have reached one that it takes as float32."""
+        pairs = zip(constants, map(type_of, self.inputs), strict=False)
+        return [x if x.dtype == to.dtype else x.astype(to.dtype) for x, to in pairs]
+
     def interpret_keeping_origins(
         self,
         values: Sequence[jax.Array],

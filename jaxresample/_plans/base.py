@@ -260,13 +260,14 @@ class Rows(RowPlan):
         )
 
     def weights(self, rows: int, dtype: DTypeLike, token: jax.Array) -> jax.Array:
-        counts = jnp.zeros(rows, np.int32).at[self.rows(token)].add(1, mode="drop").astype(dtype)
-        return jnp.where(self.fails(rows, token), jnp.nan, counts)
-
-    def fails(self, rows: int, token: jax.Array) -> jax.Array:
         drawn = self.rows(token)
-        last = min(rows - 1, jnp.iinfo(drawn.dtype).max)  # A narrow type would wrap it round.
-        return ((drawn < 0) | (drawn > last)).any()
+        counts = jnp.zeros(rows, np.int32).at[drawn].add(1, mode="drop").astype(dtype)
+        return jnp.where(_any_out_of_range(drawn, rows), jnp.nan, counts)
+
+
+def _any_out_of_range(drawn: jax.Array, rows: int) -> jax.Array:
+    last = min(rows - 1, jnp.iinfo(drawn.dtype).max)  # A narrow type would wrap it round.
+    return ((drawn < 0) | (drawn > last)).any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -320,8 +321,12 @@ class Weights(Plan):
         def falls_short(key: jax.Array) -> jax.Array:
             return (weights := drawn(key)).sum() < jnp.maximum((weights != 0).sum(), 1)
 
+        def counts(key: jax.Array) -> jax.Array:
+            weights = drawn(key)
+            return jnp.where(shares, as_counts(weights), weights)
+
         shares = lax.map(falls_short, jax.random.split(jax.random.key(0), _DRAWS_TO_JUDGE)).all()
-        return Weights(lambda key: jnp.where(shares, as_counts(w := drawn(key)), w), self.whole)
+        return Weights(counts, self.whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -397,8 +402,9 @@ class PlannedSample:
 
     def fails(self, number: jax.Array) -> jax.Array | bool:
         """Whether a user's plan drew a row that does not exist. A statistic may hide its NaN."""
-        plan, rows = self.plan, row_count(self.sample)
-        return isinstance(plan, Rows) and plan.fails(rows, self.to_key(number))
+        if not isinstance(self.plan, Rows):
+            return False
+        return _any_out_of_range(self.plan.rows(self.to_key(number)), row_count(self.sample))
 
     def totals(self, table: jax.Array) -> Totals:
         of_key = self.plan.totals(table, self.placement)

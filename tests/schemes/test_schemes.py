@@ -374,22 +374,19 @@ def test_bad_input(make, message):
         boot(stats.mean, MIXTURE, scheme=make())
 
 
+def with_plan(plan):
+    return type("Own", (schemes.Scheme,), {"plan": lambda self, x: plan})()
+
+
 @pytest.mark.parametrize("keep", [True, False])
 @pytest.mark.parametrize("how", [lambda f: f, jrs.verbatim, jrs.on_host])
 def test_a_row_out_of_range_fails_a_statistic_that_would_hide_its_nan(how, keep):
-    class OneTooMany(schemes.Scheme):
-        def plan(self, x):
-            return schemes.Rows(lambda key: jax.random.randint(key, [30], 0, 31))
-
-    options = {"scheme": OneTooMany(), "n_resamples": 999, "key": 0, "keep_replicates": keep}
+    one_too_many = with_plan(schemes.Rows(lambda key: jax.random.randint(key, [30], 0, 31)))
+    options = {"scheme": one_too_many, "n_resamples": 999, "key": 0, "keep_replicates": keep}
     with pytest.warns(jrs.ResampleWarning, match="row numbers"):
         found = jrs.bootstrap(how(lambda v: (v > 0).mean()), np.arange(30.0) - 10, **options)
     share = 1 - (30 / 31) ** 30
     assert abs(found.n_failed / 999 - share) < 4 * np.sqrt(share * (1 - share) / 999)
-
-
-def with_plan(plan):
-    return type("Own", (schemes.Scheme,), {"plan": lambda self, x: plan})()
 
 
 def test_rows_may_come_in_a_type_too_narrow_for_their_number():
