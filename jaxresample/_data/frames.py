@@ -126,7 +126,8 @@ def _missing_objects(array: np.ndarray) -> np.ndarray:
     with contextlib.suppress(TypeError):
         if not any(map(is_missing, set(array.ravel().tolist()))):
             return np.zeros(array.shape, bool)
-    return np.vectorize(is_missing, [bool])(array)
+    # np.vectorize would warn of an invalid value once Python has compared a NaN.
+    return np.fromiter(map(is_missing, array.flat), bool, array.size).reshape(array.shape)
 
 
 def without_columns(value: object, names: Sequence[str]) -> Any:

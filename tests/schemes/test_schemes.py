@@ -355,6 +355,7 @@ def test_lone_strata_warn():
         (lambda: schemes.Stratified([0, 1]), "length 2.*100 rows"),
         (lambda: schemes.Stratified(["a", None] * 50), "missing value, first in row 1"),
         (lambda: schemes.Clusters(["a", np.nan] * 50), "missing value"),
+        (lambda: schemes.Clusters(["a", np.nan] * 5000), "missing value"),
         (lambda: schemes.Clusters(np.zeros(100)), "single cluster"),
         (lambda: schemes.Clusters(CLUSTERS, STRATA), "one stratum"),
         (lambda: schemes.Blocks(101), "100 rows"),
